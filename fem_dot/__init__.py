@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from fem_dot.errors import InputError, NumericalError
     from fem_dot.geometry.inclusions import Inclusion, Phantom
     from fem_dot.inversion.driver import reconstruct
-    from fem_dot.model_check import check_model
     from fem_dot.models.protocol import Model, Residual
     from fem_dot.problem import Coefficient, Problem
     from fem_dot.result import Result
     from fem_dot.settings import Settings
-    from fem_dot.simulation import simulate
+    from fem_dot.synthetic.model_check import check_model
+    from fem_dot.synthetic.simulation import simulate
 
 # Names load on first use, so that the command starts quickly and `plot` works without DOLFINx.
 _PLAIN = {
@@ -36,10 +36,10 @@ _NEEDS_DOLFINX = {
     "Case": "case",
     "Model": "models.protocol",
     "Residual": "models.protocol",
-    "check_model": "model_check",
+    "check_model": "synthetic.model_check",
     "load_case": "case",
     "reconstruct": "inversion.driver",
-    "simulate": "simulation",
+    "simulate": "synthetic.simulation",
 }
 
 __all__ = [
@@ -68,7 +68,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in _NEEDS_DOLFINX:
-        import_module("fem_dot.backend").require()
+        import_module("fem_dot.runtime.backend").require()
     elif name not in _PLAIN:
         raise AttributeError(f"module 'fem_dot' has no attribute {name!r}")
     return getattr(import_module(f"fem_dot.{(_PLAIN | _NEEDS_DOLFINX)[name]}"), name)

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from fem_dot.geometry.inclusions import Inclusion, Phantom
-from fem_dot.parallel import largest, total
 from fem_dot.result import Result
+from fem_dot.runtime.parallel import largest, total
 
 type Truth = Mapping[str, Sequence[Inclusion]]
 

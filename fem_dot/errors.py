@@ -18,6 +18,8 @@ class Origin:
 
     name: str
     lines: Sequence[int] | None = None
+    notes: tuple[str, ...] = ()
+    """What the readers assumed, mended or left out. Each becomes a warning of `check` and of the result."""
 
     def at(self, row: int) -> str:
         """The place of a row (counted from 0), in words."""

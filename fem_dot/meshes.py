@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from fem_dot.errors import InputError
 from fem_dot.geometry import rings
 from fem_dot.geometry.distribute import from_arrays, from_slices, share
-from fem_dot.parallel import on_root
+from fem_dot.runtime.parallel import on_root
 
 type Extent = float | np.ndarray
 type Electrodes = tuple[np.ndarray, Extent] | tuple[np.ndarray, Extent, Extent | None]

@@ -27,7 +27,7 @@ class Result:
     def sample(self, name: str, points: np.ndarray) -> np.ndarray:
         """A scalar field at points of shape (n, dim), NaN outside the mesh, on every rank. Collective."""
         from fem_dot.geometry.locate import evaluation_matrix, locate
-        from fem_dot.parallel import total
+        from fem_dot.runtime.parallel import total
 
         field = self.fields[name]
         space, mesh = field.function_space, field.function_space.mesh

@@ -10,9 +10,9 @@ from dolfinx import fem
 from fem_dot.case.electrodes import TANK_RINGS, modelled
 from fem_dot.io.tanks import read_tank, read_truth
 from fem_dot.meshes import disc
-from fem_dot.parallel import largest, on_root
 from fem_dot.problem import Coefficient, Problem
 from fem_dot.result import Result
+from fem_dot.runtime.parallel import largest, on_root
 from fem_dot.settings import Settings
 
 __all__ = ["SETTINGS", "image", "problem", "score"]

@@ -10,14 +10,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fem_dot import cli, commands, load_case
+from fem_dot import cli, load_case
 from fem_dot.case import schema
+from fem_dot.cli import commands
 from fem_dot.compare import compare, painted
 from fem_dot.examples import paper_example
 from fem_dot.geometry.distribute import nodal_function
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.meshes import rectangle
 from fem_dot.result import Result
+from fem_dot.runtime.threads import limit_threads
 
 ROOT = Path(__file__).parents[1]
 
@@ -153,8 +155,8 @@ def test_bad_input_under_mpi_gives_one_message(tmp_path, simulated, mpirun):
 
 def test_a_failure_on_one_rank_stops_the_others(mpirun):
     script = (
-        "from mpi4py import MPI; from fem_dot import cli, commands; world = MPI.COMM_WORLD\n"
-        "cli.PATIENCE = 0.5\n"
+        "from mpi4py import MPI; from fem_dot import cli; from fem_dot.cli import commands\n"
+        "world = MPI.COMM_WORLD; cli.entry.PATIENCE = 0.5\n"
         "commands.check = lambda path: 1 / 0 if world.rank else world.allreduce(1)\n"
         "raise SystemExit(cli.main(['check', 'case.toml']))"
     )
@@ -193,7 +195,7 @@ def test_without_dolfinx(arguments, status, words):
 )
 def test_threads_are_limited_only_under_mpi_and_never_against_the_user(given, threads):
     environment = dict(given)
-    cli.limit_threads(environment)
+    limit_threads(environment)
     assert environment.get("OPENBLAS_NUM_THREADS") == threads and given.items() <= environment.items()
 
 

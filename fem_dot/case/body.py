@@ -16,8 +16,8 @@ from fem_dot.errors import InputError
 from fem_dot.geometry.distribute import from_arrays, nodal_function
 from fem_dot.geometry.xdmf import read_in_parallel
 from fem_dot.io.mesh import MeshFile, read_mesh
-from fem_dot.parallel import agreed, largest
-from fem_dot.resources import require_room
+from fem_dot.runtime.parallel import agreed, largest
+from fem_dot.runtime.resources import require_room
 
 
 @dataclass(frozen=True, eq=False)

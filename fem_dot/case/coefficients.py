@@ -21,8 +21,8 @@ from fem_dot.io.table import read_table
 from fem_dot.measurements import optical
 from fem_dot.measurements.cauchy import NO_ABSORPTION
 from fem_dot.models.optics import SCATTER, spectral_map
-from fem_dot.parallel import agreed
 from fem_dot.problem import Coefficient
+from fem_dot.runtime.parallel import agreed
 
 TYPICAL = {"mua": 0.01, "musp": 1.0, "scatter_amplitude": 1.0, "scatter_power": 1.0}
 """Soft tissue in the near infrared: where a fit starts when nothing better is known."""

@@ -19,9 +19,9 @@ from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
 from fem_dot.io.mesh import MeshFile
-from fem_dot.parallel import on_root
 from fem_dot.problem import Problem
 from fem_dot.result import Result
+from fem_dot.runtime.parallel import on_root
 from fem_dot.settings import Settings
 
 

@@ -20,8 +20,8 @@ from fem_dot.compare import painted
 from fem_dot.data import Data, ElectrodeData, OptodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.inclusions import Inclusion, Phantom
-from fem_dot.parallel import largest, on_root
 from fem_dot.problem import Field, Problem
+from fem_dot.runtime.parallel import largest, on_root
 
 REFINE = {2: 2.0, 3: 1.25}
 """In 3D, halving the cells as well as raising the degree would take 64 times the case's unknowns."""

@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fem_dot.errors import InputError
-from fem_dot.parallel import agreed
+from fem_dot.runtime.parallel import agreed
 
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
 

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from fem_dot.algebra.layout import cell_dofs, local_size
 from fem_dot.errors import InputError
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 # How far outside a cell, in barycentric coordinates, rounding may leave a point that lies in it.
 INSIDE = 1e-9

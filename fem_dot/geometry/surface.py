@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from fem_dot.geometry.locate import Location, cell_vertices, choose_cells
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # The facets with the nearest centres bound a point's distance, and so say which others could be nearer.
 FIRST_GUESSES = 4

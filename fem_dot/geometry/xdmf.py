@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fem_dot.geometry.distribute import from_slices
 from fem_dot.io import limits
-from fem_dot.parallel import largest
+from fem_dot.runtime.parallel import largest
 
 FEWEST_CELLS = 1000
 """A rank's share below which one rank reads faster, and graph partitioners become unreliable."""

@@ -14,7 +14,7 @@ from fem_dot.inversion.iteration import Iterate, Monitor
 from fem_dot.inversion.setup import Setup
 from fem_dot.models.optics import Nodal
 from fem_dot.models.protocol import squared_residual
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 from fem_dot.solvers import qstep
 from fem_dot.solvers.equation import Equation
 from fem_dot.solvers.forward import chain_rule

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
-from fem_dot import resources
 from fem_dot.errors import NumericalError
 from fem_dot.inversion.noise import Whitener, robust_scale
 from fem_dot.inversion.setup import Setup
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest, total
+from fem_dot.runtime import resources
+from fem_dot.runtime.parallel import largest, total
 from fem_dot.solvers.forward import Forward, Solution
 
 # Prior spread of a fitted background's logarithm about its start; it decides only what the data leave open.

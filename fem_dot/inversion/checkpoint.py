@@ -15,7 +15,7 @@ from fem_dot.errors import InputError
 from fem_dot.inversion.iteration import Iterate
 from fem_dot.inversion.setup import Setup
 from fem_dot.io.atomic import remove_partials, replacing
-from fem_dot.parallel import agreed, on_root, total
+from fem_dot.runtime.parallel import agreed, on_root, total
 
 FORMAT_VERSION = 1
 # Settings that decide how a run is carried out, and not what it finds.

@@ -23,8 +23,8 @@ from fem_dot.inversion.setup import Setup
 from fem_dot.inversion.two_valued.refinement import refine
 from fem_dot.problem import Problem
 from fem_dot.result import Result
+from fem_dot.runtime.threads import shared_cores
 from fem_dot.settings import Settings
-from fem_dot.threads import shared_cores
 
 
 def reconstruct(

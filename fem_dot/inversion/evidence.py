@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 # Rows of the Jacobian that are worked on at a time, so that no second copy of it is made.
 CHUNK = 4096

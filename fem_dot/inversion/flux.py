@@ -4,12 +4,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_dot import resources
 from fem_dot.algebra.layout import local_vector
 from fem_dot.inversion.setup import Setup
 from fem_dot.models.optics import Nodal
 from fem_dot.models.protocol import squared_residual
-from fem_dot.parallel import total
+from fem_dot.runtime import resources
+from fem_dot.runtime.parallel import total
 from fem_dot.solvers.equation import Equation
 
 # The flux is a by-product: in 3D, beyond this many unknowns it would cost more than the reconstruction.

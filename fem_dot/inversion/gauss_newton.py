@@ -11,7 +11,7 @@ from fem_dot.inversion.medium import Medium
 from fem_dot.inversion.noise import MEDIAN_OF_NORMAL
 from fem_dot.inversion.prior import Guide, Prior
 from fem_dot.inversion.weights import Reweighted, Uniform, Weights
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 from fem_dot.settings import Settings
 from fem_dot.solvers import qstep
 

@@ -8,7 +8,7 @@ from fem_dot.inversion.calibration import Calibration
 from fem_dot.inversion.iteration import Iterate
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 from fem_dot.solvers.forward import Forward, Solution
 
 # A fitted background is moved once the data ask for this relative change.

@@ -8,8 +8,8 @@ from fem_dot.inversion.calibration import BULK_SPREAD, Calibration, discretisati
 from fem_dot.inversion.noise import Whitener, assess, principal_axes
 from fem_dot.inversion.setup import Setup
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import total
-from fem_dot.resources import dof_count
+from fem_dot.runtime.parallel import total
+from fem_dot.runtime.resources import dof_count
 from fem_dot.solvers.forward import Forward, Solution
 
 # Columns of the Jacobian, at scattered nodes, that stand for all of them in choosing the directions.

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest
+from fem_dot.runtime.parallel import largest
 from fem_dot.settings import Settings
 from fem_dot.solvers.qstep import Penalty
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fem_dot import resources
 from fem_dot.inversion import adi, gauss_newton, prior
 from fem_dot.inversion.calibration import Calibration
 from fem_dot.inversion.flux import flux_fields
@@ -16,8 +15,9 @@ from fem_dot.inversion.sampling import Sampling
 from fem_dot.inversion.segmentation import inclusions, segment
 from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.base import left_out
-from fem_dot.parallel import largest
 from fem_dot.result import Result
+from fem_dot.runtime import resources
+from fem_dot.runtime.parallel import largest
 from fem_dot.solvers.forward import Solution
 
 # Beyond this chi-squared for each datum, the fit has not explained the data.
@@ -61,6 +61,7 @@ def report(
     chi_squared, error = misfit.chi_squared(solution), None
     plainest = measurements.observed if measurements.reference is None else measurements.reference
     warnings = [
+        *setup.problem.data.origin.notes,
         *measurements.notes,
         *measurements.doubts(plainest, calibration.background.predicted, calibration.bulk.names),
         *calibration.bulk.held(),

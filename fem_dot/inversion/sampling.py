@@ -14,7 +14,7 @@ from fem_dot.inversion import evidence
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.base import Measurements
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # The whitened product takes the noise as at least this share of the signal, for the data are not linear.
 NONLINEARITY = 0.01

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 BACKGROUND, LOWER, HIGHER = 0, 1, 2
 # Heights are polarisabilities, tanh(ln contrast / 2): like the data, they level off at strong contrasts.

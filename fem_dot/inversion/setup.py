@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_dot import resources
 from fem_dot.errors import InputError
 from fem_dot.geometry.graph import Graph
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.measurements.factory import measurements_of, require_values
-from fem_dot.parallel import total
 from fem_dot.problem import Problem
+from fem_dot.runtime import resources
+from fem_dot.runtime.parallel import total
 from fem_dot.settings import Settings
 from fem_dot.solvers.forward import Forward
 
@@ -90,7 +90,7 @@ def describe(problem: Problem, settings: Settings) -> list[str]:
         f"solver: {settings.method}, prior {settings.prior}, degree {setup.degree}, {solver} u-step; "
         f"at most about {plan.needed / resources.GB:.1f} of {plan.budget / resources.GB:.1f} GB"
     )
-    return [*lines, *measurements.notes]
+    return [*lines, *problem.data.origin.notes, *measurements.notes]
 
 
 def _require_connected(graph: Graph) -> None:

@@ -11,8 +11,8 @@ from fem_dot.errors import InputError
 from fem_dot.geometry.graph import Graph
 from fem_dot.measurements.cauchy import NO_ABSORPTION
 from fem_dot.models.optics import Nodal
-from fem_dot.parallel import largest, total
 from fem_dot.problem import Field, Problem
+from fem_dot.runtime.parallel import largest, total
 
 
 def nodal_values(space: fem.FunctionSpace, field: Field, name: str, zero_hint: str = "") -> np.ndarray:

@@ -8,7 +8,7 @@ from fem_dot.inversion import evidence
 from fem_dot.inversion.iteration import Iterate
 from fem_dot.inversion.prior import Guide, Prior
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 from fem_dot.settings import Settings
 
 # The share of its old value that a variance keeps. Forgetting faster freezes early, coarse explanations.

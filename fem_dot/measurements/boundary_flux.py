@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from fem_dot.algebra.layout import Layout, local_size
 from fem_dot.algebra.linear import LinearSolver, Options
 from fem_dot.geometry.surface import Projection, Surface
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 # Neighbours that a plane is fitted to in 3D, and a ridge for the slopes that they leave open: across a flat
 # surface, or across a line of samples. The first fit that magnifies their errors by at most the gain stands.

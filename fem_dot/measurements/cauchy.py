@@ -11,7 +11,7 @@ from fem_dot.measurements.boundary_flux import BoundaryQuadrature, Loops, fit_pl
 from fem_dot.measurements.samples import CURVE_MODES, SURFACE_MODES, Samples, slack
 from fem_dot.models.diffusion import Diffusion
 from fem_dot.models.sources import Sources
-from fem_dot.parallel import agreed
+from fem_dot.runtime.parallel import agreed
 
 # The flux is undefined further than this share of the body's diameter from every sample.
 LARGEST_GAP = {2: 0.1, 3: 0.15}

@@ -31,7 +31,7 @@ from fem_dot.measurements.base import (
 from fem_dot.measurements.footprints import Footprints
 from fem_dot.models.diffusion import Diffusion
 from fem_dot.models.protocol import Model
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 # Fitted contacts start from this share of the resistance of a layer as thick as an electrode is wide.
 CONTACT_GUESS = 0.01

@@ -12,7 +12,7 @@ from fem_dot.geometry.surface import Surface
 from fem_dot.measurements.base import checked_array, checked_points, require_near
 from fem_dot.models.protocol import Expr
 from fem_dot.models.sources import Sources
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # Points along an edge of a facet at which cover is sampled.
 SUBDIVISIONS = {2: 64, 3: 12}

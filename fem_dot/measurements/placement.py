@@ -19,7 +19,7 @@ from fem_dot.measurements.base import (
 )
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 # An optode may miss the surface by this share of the body's diameter, or by one facet if that is more.
 REACH = 0.05

@@ -19,8 +19,8 @@ from fem_dot.output.gather import gather
 from fem_dot.output.staging import is_foreign, publish, staging
 from fem_dot.output.summary import FIELDS, FIT, SUMMARY, write_fit, write_summary
 from fem_dot.output.vtu import write_vtu
-from fem_dot.parallel import on_root
 from fem_dot.plot import draw
+from fem_dot.runtime.parallel import on_root
 
 if TYPE_CHECKING:
     from dolfinx import fem

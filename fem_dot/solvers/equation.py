@@ -12,7 +12,7 @@ from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
-from fem_dot.parallel import largest
+from fem_dot.runtime.parallel import largest
 
 PREFIX = "fem_dot_u_"
 # A degree of freedom is on a constrained trace if its boundary mass is more than rounding.

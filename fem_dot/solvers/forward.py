@@ -11,7 +11,7 @@ from fem_dot.algebra.layout import Layout
 from fem_dot.algebra.linear import Options
 from fem_dot.measurements.base import Acquisition, Measurements
 from fem_dot.models.optics import Nodal, NodalMap
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 from fem_dot.solvers.equation import Equation
 from fem_dot.solvers.sensitivity import Sensitivity
 

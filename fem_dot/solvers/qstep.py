@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, LinearSolver, multiply
-from fem_dot.parallel import total
+from fem_dot.runtime.parallel import total
 
 PREFIX = "fem_dot_q_"
 # On one rank PETSc's own factorisation of a small matrix is much quicker to set up than MUMPS.

@@ -3,11 +3,12 @@
 # The command is replaced by one that compiles a single small form, in a cache of its own.
 COMPILING = """
 import sys
-from fem_dot import backend, cli
+from fem_dot import cli
+from fem_dot.runtime import backend
 backend.require()
 import ufl
 from dolfinx import fem
-from fem_dot import commands
+from fem_dot.cli import commands
 from fem_dot.meshes import rectangle
 def check(path):
     fem.form(1 * ufl.dx(rectangle((1, 1), (2, 2))), jit_options={"cache_dir": path, "timeout": 1})

@@ -11,7 +11,8 @@ import meshio
 import numpy as np
 import pytest
 
-from fem_dot import cli, commands
+from fem_dot import cli
+from fem_dot.cli import commands
 
 CASE = """
 [mesh]
@@ -38,9 +39,10 @@ SOLVERS = {
 # Tells the test where the run is, and waits there for the signal, so that the place does not depend on speed.
 PAUSING = """
 import sys, time
-from fem_dot import cli, backend
+from fem_dot import cli
+from fem_dot.runtime import backend
 backend.require()
-from fem_dot import commands
+from fem_dot.cli import commands
 def pause(line):
     if line.startswith(sys.argv[1]):
         print("paused", flush=True)

@@ -10,7 +10,7 @@ from fem_dot.inversion.guide.fit import Fit
 from fem_dot.inversion.guide.shapes import Shape, Shapes, directions
 from fem_dot.inversion.medium import Medium
 from fem_dot.inversion.noise import principal_axes
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # Shapes explain the data when the residual's strongest direction is within this factor of its weakest.
 EXPLAINED = 3.0

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest
+from fem_dot.runtime.parallel import largest
 
 # An edge spreads over this many node spacings to each side, so that it moves smoothly through the mesh.
 EDGE = 1.0

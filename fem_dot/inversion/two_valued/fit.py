@@ -8,7 +8,7 @@ from fem_dot.inversion.medium import Medium
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.two_valued import level_set
 from fem_dot.inversion.two_valued.level_set import LevelSets, Sketch
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 from fem_dot.solvers.forward import Solution
 
 # A step may change a level, or a strength, by this much: about as far as a linearisation holds.

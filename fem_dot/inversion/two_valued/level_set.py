@@ -20,7 +20,7 @@ from fem_dot.algebra.layout import local_vector
 from fem_dot.algebra.linear import DIRECT, LinearSolver, Options
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # Minus the log prior of a border as long as the body, or in 3D as large as its side.
 PERIMETER = {2: 60.0, 3: 300.0}

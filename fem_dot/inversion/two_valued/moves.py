@@ -8,7 +8,7 @@ from fem_dot.geometry.graph import BALL
 from fem_dot.inversion.two_valued import level_set
 from fem_dot.inversion.two_valued.fit import Linearised, Trial
 from fem_dot.inversion.two_valued.level_set import LevelSets, Sketch
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 
 # Radii of the balls that are tried, as shares of the body's length; and their spacing, in radii.
 RADII = {2: (0.03, 0.05, 0.08, 0.12), 3: (0.07, 0.11, 0.16)}

@@ -16,7 +16,7 @@ from fem_dot.inversion.two_valued.fit import LevelFitter, Noise, Trial
 from fem_dot.inversion.two_valued.level_set import LevelSets, Sketch
 from fem_dot.inversion.two_valued.moves import proposals, surcharge
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.parallel import largest, total
+from fem_dot.runtime.parallel import largest, total
 from fem_dot.settings import Settings
 
 # The smoothing length of the level sets as a share of the body's length, unless the cells are larger.

@@ -19,8 +19,8 @@ from fem_dot.geometry.locate import cell_vertices
 from fem_dot.inversion.unknowns import nodal_values
 from fem_dot.measurements.factory import measurements_of
 from fem_dot.models.protocol import Expr, Model, Residual
-from fem_dot.parallel import largest, total
 from fem_dot.problem import Field
+from fem_dot.runtime.parallel import largest, total
 from fem_dot.solvers.equation import ON_TRACE
 from fem_dot.solvers.forward import Forward
 

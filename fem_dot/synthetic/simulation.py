@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fem_dot import resources
 from fem_dot.data import Data, ElectrodeData, OptodeData
 from fem_dot.errors import InputError
 from fem_dot.geometry.locate import cell_vertices, require_simplices
@@ -16,8 +15,9 @@ from fem_dot.inversion.unknowns import nodal_values
 from fem_dot.measurements.base import with_values
 from fem_dot.measurements.factory import measurements_of
 from fem_dot.models.protocol import Model
-from fem_dot.parallel import agreed, total
 from fem_dot.problem import Field
+from fem_dot.runtime import resources
+from fem_dot.runtime.parallel import agreed, total
 from fem_dot.solvers.forward import Forward
 
 # A function of x is averaged over each cell by a quadrature of this degree, which keeps inclusions' volumes.

@@ -12,7 +12,7 @@ import fem_dot
 from fem_dot.case import Case, load_case
 from fem_dot.compare import Comparison, with_truth
 from fem_dot.output import check_writable
-from fem_dot.parallel import on_root
+from fem_dot.runtime.parallel import on_root
 from fem_dot.settings import Method, Prior
 
 CHECKPOINT = "checkpoint.npz"
