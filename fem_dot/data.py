@@ -28,6 +28,8 @@ class CauchyData:
     """(n,) u without inclusions."""
     noise: float | None = None
     """Standard deviation over the experiment's largest |u|. None: estimated. 0: limited by the model."""
+    channel_noise: np.ndarray | None = None
+    """(n,) the standard deviation of each value, in its unit. It replaces `noise`."""
     origin: Origin = Origin("Cauchy data")
 
 
@@ -74,6 +76,10 @@ class OptodeData:
     noise: float | None = None
     """Standard deviation over each amplitude, in each of the two measurements. None: estimated."""
     phase_noise_deg: float | None = None
+    channel_noise: np.ndarray | None = None
+    """(n,) each channel's own standard deviation over its amplitude. It replaces `noise`."""
+    channel_phase_noise_deg: np.ndarray | None = None
+    """(n,) each channel's own standard deviation of its phase. It replaces `phase_noise_deg`."""
     origin: Origin = Origin("optode data")
 
 
@@ -98,7 +104,9 @@ class ElectrodeData:
     contact_impedance: float | np.ndarray | None = None
     """None: fitted to the reference, or else to the data."""
     noise: float | None = None
-    """Standard deviation over the largest |voltage|. None: estimated, with the model's error."""
+    """Standard deviation over the largest |voltage|. None: estimated."""
+    channel_noise: np.ndarray | None = None
+    """(injections, measurements) the standard deviation of each voltage, in its unit. It replaces `noise`."""
     length_unit: str = ""
     """Of the mesh and the electrodes, for the figures."""
     origin: Origin = Origin("electrode data")
