@@ -7,18 +7,19 @@ from typing import Literal, get_args
 from fem_dot.errors import InputError
 
 Method = Literal["gauss-newton", "adi", "output-ls", "dsm"]
-Prior = Literal["h1", "tv", "two-valued"]
+Prior = Literal["auto", "smooth", "sparse", "shapes", "two-valued", "h1", "tv"]
 Norm = Literal["weighted", "plain"]
 Product = Literal["whitened", "sobolev"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Options of `reconstruct`. None means that the method chooses."""
+    """These are the options of `reconstruct`. None means that the method chooses."""
 
     method: Method = "gauss-newton"
-    prior: Prior = "h1"
-    """What accompanies L1 and the box: H1, total variation, or H1 and then a fit of sharp shapes."""
+    prior: Prior = "auto"
+    """What is expected of the image. `auto` chooses among the next four by the evidence. `h1` and `tv` are
+    L1 + box with H1 or total variation, weighted by the shape prior where that explains the data."""
     degree: int | None = None
     """Polynomial degree of the state, 1 or 2."""
     norm: Norm | None = None
@@ -28,8 +29,11 @@ class Settings:
     """Evidence, in noise standard deviations, that a change from the background must have."""
     model_weight: float | None = None
     """Weight w of the model residual against the data; `inf` trusts the model exactly."""
+    model_error: bool | dict[str, float] = True
+    """False switches every family of model error off. A table fixes some families' amplitudes, in the units
+    of the summary, and 0 switches one off. The rest are estimated."""
     guide: bool = True
-    """Let a few simple shapes set the weights of `gauss-newton`, if they explain the data."""
+    """Try the shape prior, a few simple inclusions, before the others."""
     threshold: float = 0.55
     """The cut-off theta of the sampling index, which defines the subdomain D."""
     product: Product = "whitened"
@@ -66,9 +70,42 @@ class Settings:
                 raise InputError(f"{name} is {value}; it must be positive")
         if not 0 < self.threshold < 1:
             raise InputError(f"threshold is {self.threshold}; it must lie between 0 and 1")
-        for name in ("alpha", "beta", "initial_value"):
+        tables = ("alpha", "beta", "initial_value") + ("model_error",) * isinstance(self.model_error, Mapping)
+        for name in tables:
             for coefficient, value in getattr(self, name).items():
                 if not 0 <= value < float("inf"):
                     raise InputError(
                         f"{name} of {coefficient} is {value}; it must be finite and not negative"
                     )
+        if self.method == "adi" and self.model_weight == float("inf"):
+            raise InputError("model_weight is inf, with which adi would ignore the data; give a finite one")
+
+
+def unused_settings(settings: Settings) -> list[str]:
+    """Return the names of the settings that the chosen method and prior do not read."""
+    method, prior = settings.method, settings.prior
+    nodal = method == "output-ls" or (method == "gauss-newton" and prior != "smooth")
+    used = {
+        "prior": method == "gauss-newton" or (method == "output-ls" and prior in ("h1", "tv", "two-valued")),
+        "max_iterations": method != "dsm",
+        "restrict": method != "dsm",
+        "sparsity": nodal,
+        "structural_prior": nodal,
+        "model_weight": method in ("gauss-newton", "adi"),
+        "guide": method == "gauss-newton" and prior in ("auto", "two-valued", "h1", "tv"),
+        "alpha": method in ("adi", "output-ls"),
+        "beta": method in ("adi", "output-ls"),
+    }
+    return [name for name, read in used.items() if not read]
+
+
+def ignored_settings(settings: Settings) -> list[str]:
+    """Return a warning for each setting that the user gives and the chosen method does not read."""
+    defaults, chosen = Settings(), f'method = "{settings.method}"'
+    if settings.method == "gauss-newton":
+        chosen += f' and prior = "{settings.prior}"'
+    return [
+        f"{name} is ignored, since it has no effect with {chosen}"
+        for name in unused_settings(settings)
+        if getattr(settings, name) != getattr(defaults, name)
+    ]

@@ -34,6 +34,8 @@ class Graph:
         cells = np.ascontiguousarray(space.dofmap.list[: mesh.topology.index_map(self.dim).size_local].T)
         normals, determinants = _scaled_gradients(np.array([axis[cells] for axis in self.coordinates.T]))
         volumes = determinants / (2 if self.dim == 2 else 6)
+        self.cells = cells.T
+        """The local nodes of each cell that this rank owns."""
         self.mass = self.layout.summed(_sums(cells, volumes / len(cells), size))
         first, second = np.array(list(combinations(range(len(cells)), 2))).T
         scale = volumes / determinants**2
@@ -69,6 +71,37 @@ class Graph:
         """|grad| at the owned and ghost nodes. Collective."""
         squares = self._around(self.weights * (nodal[self.tails] - nodal[self.heads]) ** 2 / 2)
         return self.layout.extended(np.sqrt(self.layout.summed(squares) / self.mass))
+
+    def gradients(self, nodal: np.ndarray) -> np.ndarray:
+        """Return the gradient at each owned node, as the mean over the cells around it. Collective."""
+        cells = self.cells[np.ptp(nodal[self.cells], axis=1) > 0]
+        hats, volumes = self.hat_gradients(cells)
+        shares = np.einsum("ca,cai->ic", nodal[cells], hats) * volumes / cells.shape[1]
+        sums = np.column_stack([_sums(cells.T, share, self.layout.size) for share in shares])
+        return self.layout.summed(sums) / self.mass[:, None]
+
+    def hat_gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the P1 basis functions' gradients, of shape (cells, vertices, dim), and the cells' volumes."""
+        corners = self.coordinates[cells]
+        edges = corners[:, 1:] - corners[:, :1]
+        inverse = np.linalg.inv(edges).swapaxes(1, 2)
+        hats = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        return hats, np.abs(np.linalg.det(edges)) / (2 if self.dim == 2 else 6)
+
+    def scattered(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the input numbers and the places of `count` nodes, drawn by the owned nodes' `weights`.
+
+        They are the same nodes on any number of ranks, in the order of their numbers. Collective.
+        """
+        nodes = np.flatnonzero(weights > 0)
+        uniform = (self.numbers[nodes] * (np.sqrt(5) - 1) / 2 + 0.25) % 1
+        keys = (uniform / weights[nodes]).astype(np.float32)
+        best = np.argsort(keys)[: 2 * count]
+        mine = np.column_stack([keys[best], self.numbers[nodes[best]], self.coordinates[nodes[best]]])
+        offers = np.vstack(self.layout.comm.allgather(mine))
+        chosen = offers[np.lexsort((offers[:, 1], offers[:, 0]))[:count]]
+        chosen = chosen[np.argsort(chosen[:, 1])]
+        return chosen[:, 1].astype(np.int64), chosen[:, 2:]
 
     def components(self, member: np.ndarray) -> tuple[int, np.ndarray]:
         """The number of connected parts of a set of nodes, and each local node's part, or -1. Collective."""

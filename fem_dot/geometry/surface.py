@@ -103,6 +103,16 @@ class Surface:
         return np.divmod(np.unique(np.concatenate(pairs)), count)
 
 
+def tangents(normals: np.ndarray) -> list[np.ndarray]:
+    """Return orthonormal tangents to rows of unit normals: one array of them in 2D, and two in 3D."""
+    if normals.shape[1] == 2:
+        return [normals[:, ::-1] * [-1, 1]]
+    # Any direction serves that no face of a box or a cylinder is normal to.
+    first = np.cross(normals, [0.48, 0.6, 0.64])
+    first /= np.maximum(np.linalg.norm(first, axis=1, keepdims=True), TIE)
+    return [first, np.cross(normals, first)]
+
+
 def _closest_on_simplex(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """The nearest points on segments or triangles, whose corners lie along the last axis but one."""
     origin = corners[..., 0, :]

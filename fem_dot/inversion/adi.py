@@ -1,6 +1,7 @@
 """The paper's alternating iteration on J = |L(v, q) - g|^2 + |C v - f|^2 / w + psi(q), floor and all."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import product
 
@@ -10,8 +11,11 @@ import ufl
 from dolfinx import fem
 
 from fem_dot.algebra.layout import local_matrix, local_vector
-from fem_dot.inversion.iteration import Iterate, Monitor
+from fem_dot.inversion.misfit import Misfit
+from fem_dot.inversion.priors.base import Image, Task
+from fem_dot.inversion.records import ITERATION_LIMIT, AdiState, Ending
 from fem_dot.inversion.setup import Setup
+from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.models.optics import Nodal
 from fem_dot.models.protocol import squared_residual
 from fem_dot.runtime.parallel import total
@@ -36,8 +40,8 @@ MODELS = 5
 class Alternation:
     """The two minimisations, on the first-order system. Collective; call `close`."""
 
-    def __init__(self, setup: Setup, scattered: np.ndarray) -> None:
-        self._setup, self._unknowns, self._comm = setup, setup.unknowns, setup.comm
+    def __init__(self, setup: Setup, unknowns: Unknowns, scattered: np.ndarray) -> None:
+        self._setup, self._unknowns, self._comm = setup, unknowns, setup.comm
         measurements, nodal = setup.measurements, setup.unknowns.space
         model = measurements.model_in(setup.settings.norm)
         space = model.state_space(nodal.mesh, setup.degree)
@@ -200,27 +204,38 @@ class Alternation:
                 self.beta.setdefault(name, BETA_SHARE * curvature * unknowns.typical()[name])
 
 
-def alternate(
-    setup: Setup, scattered: np.ndarray, box: tuple[np.ndarray, np.ndarray], state: Iterate, monitor: Monitor
-) -> None:
-    """Advance `state` to the end. Collective."""
-    steps = Alternation(setup, scattered)
-    try:
+def alternate(setup: Setup, task: Task, misfit: Misfit) -> Image:
+    """Alternate between the u-step and the q-step, from the sampling guess. Collective."""
+    settings, unknowns, box = task.settings, misfit.unknowns, task.box(misfit)
+    state, limit = (
+        task.journal.progress.adi or AdiState(x=task.sampling.guess),
+        settings.max_iterations or ITERATIONS,
+    )
+    with closing(
+        Alternation(setup, unknowns, misfit.difference(misfit.likelihood.linearisation.background))
+    ) as steps:
         if state.history:
-            steps.alpha, steps.beta = state.resolved["alpha"], state.resolved["beta"]
-            steps.memory()[:] = state.shared["readings"]
-        while not state.stop_reason:
-            data = steps.u_step(setup.unknowns.values(state.x))
-            state.x, terms = steps.q_step(state.x, *box)
-            functional = terms["model"] + data + terms["penalty"]
+            steps.alpha, steps.beta, steps.memory()[:] = state.alpha, state.beta, state.readings
+        while state.ending is None and len(state.history) < limit:
+            data = steps.u_step(unknowns.values(state.x))
+            x, terms = steps.q_step(state.x, *box)
+            functional, ending = terms["model"] + data + terms["penalty"], None
             if state.history and state.history[-1]["J"] - functional <= STALLED * functional:
-                state.stop("J has stopped falling", converged=True)
-            state.history.append({"J": functional, "data": float(data), **terms})
-            state.stop_at(setup.settings.max_iterations or ITERATIONS)
-            state.resolved.update(
-                alpha=steps.alpha, beta=steps.beta, model_weight=setup.settings.model_weight or 1.0
+                ending = Ending("J has stopped falling", converged=True)
+            history = (*state.history, {"J": functional, "data": float(data), **terms})
+            state = AdiState(
+                x=x,
+                readings=steps.memory().copy(),
+                alpha=steps.alpha,
+                beta=steps.beta,
+                history=history,
+                ending=ending,
             )
-            state.shared["readings"] = steps.memory()
-            monitor(state)
-    finally:
-        steps.close()
+            task.journal.step(history, adi=state)
+    resolved = {
+        "alpha": state.alpha,
+        "beta": state.beta,
+        "model_weight": settings.model_weight or 1.0,
+        "max_iterations": limit,
+    }
+    return Image(state.x, misfit, state.ending or ITERATION_LIMIT, history=state.history, resolved=resolved)

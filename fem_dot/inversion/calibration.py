@@ -1,189 +1,182 @@
-"""Make the model agree with the instrument before anything is imaged."""
+"""Calibration makes the model agree with the instrument before anything is imaged."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sparse
 
 from fem_dot.errors import NumericalError
-from fem_dot.inversion.noise import Whitener, robust_scale
+from fem_dot.inversion import gauss_newton
+from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD, Backgrounds
+from fem_dot.inversion.discretisation import discretisation_error
+from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial
+from fem_dot.inversion.likelihood.assembly import families_about
+from fem_dot.inversion.likelihood.budget import Amplitude, Budget, Unexplained, estimate
+from fem_dot.inversion.likelihood.whitening import Whitener, robust_scale
 from fem_dot.inversion.setup import Setup
-from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.runtime import resources
-from fem_dot.runtime.parallel import largest, total
 from fem_dot.solvers.forward import Forward, Solution
 
-# Prior spread of a fitted background's logarithm about its start; it decides only what the data leave open.
-BULK_SPREAD = 1.0
-# The fit ends when no logarithm moves further than this. No step is longer than the next constant.
-SETTLED = 2e-3
-LONGEST_STEP = 1.0
-MAX_STEPS = 25
-# Misfits beyond this many robust deviations lose weight, so that wild channels do not steer the fit.
+# The noise is estimated anew after every few steps, so many times at most.
+ROUNDS = 10
+# Misfits beyond this many robust deviations lose weight, so that outliers do not steer the fit.
 ROBUST_BEYOND = 3.0
-# Quadratic elements correct the background while they have no more degrees of freedom than this.
-CORRECTION_LIMIT = {2: 2_000_000, 3: 120_000}
-
-
-class Bulk:
-    """The fitted backgrounds: one factor for each coefficient, or for each coefficient and region."""
-
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns = unknowns
-        self.names = [name for name, given in unknowns.coefficients.items() if given.fit]
-        regions = np.zeros(unknowns.layout.size, int) if unknowns.regions is None else unknowns.regions
-        labels = sorted(set().union(*unknowns.comm.allgather(np.unique(regions).tolist())))
-        self._members = regions == np.array(labels)[:, None]
-        by_region = [unknowns.coefficients[name].fit == "regions" for name in self.names]
-        blocks = [np.eye(len(labels)) if separate else np.ones((len(labels), 1)) for separate in by_region]
-        self._spread = scipy.linalg.block_diag(*blocks) if blocks else np.zeros((0, 0))
-        self._start = dict(unknowns.background)
-        self.logarithms = np.zeros(self._spread.shape[1])
-
-    def set(self, logarithms: np.ndarray) -> None:
-        self.logarithms, unknowns = logarithms, self._unknowns
-        factors = np.exp((self._spread @ logarithms).reshape(-1, len(self._members)) @ self._members)
-        scaled = zip(self.names, factors, strict=True)
-        unknowns.background = {
-            **self._start,
-            **{name: np.clip(self._start[name] * factor, *unknowns.bounds(name)) for name, factor in scaled},
-        }
-
-    def limited(self, logarithms: np.ndarray) -> np.ndarray:
-        """No further than where the bounds hold all of a background, so that a fit can settle. Collective."""
-        unknowns, rooms = self._unknowns, []
-        for name in self.names:
-            low, high = np.log(np.array(unknowns.bounds(name)).clip(1e-300))[:, None] - np.log(
-                self._start[name]
-            )
-            rooms += [
-                (-largest(unknowns.comm, -low[m]), largest(unknowns.comm, high[m])) for m in self._members
-            ]
-        lowest, highest = np.reshape(rooms, (-1, 2)).T[:, :, None]
-        shares = self._spread > 0
-        return np.clip(
-            logarithms,
-            np.where(shares, lowest, np.inf).min(axis=0, initial=np.inf),
-            np.where(shares, highest, -np.inf).max(axis=0, initial=-np.inf),
-        )
-
-    def held(self) -> list[str]:
-        """Warnings of backgrounds whose fit a bound has stopped. Collective."""
-        unknowns = self._unknowns
-        return [
-            f"the fitted background of {name} ends at its bound {bound:g}; widen the bounds"
-            for name in self.names
-            for bound in unknowns.bounds(name)
-            if total(unknowns.comm, np.count_nonzero(np.isclose(unknowns.background[name], bound, atol=0)))
-        ]
-
-    def derivative(self, forward: Forward, solution: Solution) -> np.ndarray:
-        """Of the data by the logarithms. Collective."""
-        if not self.names:
-            return np.zeros((len(solution.predicted), 0))
-        sums = forward.combined(solution, self.names, sparse.csr_array(self._members * 1.0))
-        return forward.measurements.derivative(solution.readings) @ (
-            sums.reshape(-1, sums.shape[2]).T @ self._spread
-        )
+# A model that misses its reference by more than this share has more wrong with it than its mesh.
+POOR_REFERENCE = 0.1
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """A calibration holds the fitted backgrounds, and the data as the model should predict them."""
+
+    backgrounds: Backgrounds
+    logarithms: np.ndarray
     background: Solution
-    offset: np.ndarray
-    """What the instrument shows for the background, less what the model predicts."""
+    target: np.ndarray
+    """The data without what the instrument adds to the model's: couplings, gains and the mesh's error."""
     discretisation: np.ndarray
-    """The part of the offset that is the mesh's error, where it was computed."""
-    bulk: Bulk
-    misfit: float | None
-    """Of the model to the reference, relative to the reference's norm."""
+    """The mesh's error at the background, where there is no reference to cancel it."""
+    converged: bool
+    reference_misfit: float | None = None
+    """The model's misfit to the reference, relative to the reference's norm."""
+    deviations: np.ndarray | None = None
+    """The posterior deviations of the logarithms, if the reference has fixed them."""
+    poor: float = 0.0
+    """The typical misfit to the reference, as a share of it, if that is more than a coarse mesh explains."""
+    causes: Mapping[str, Amplitude] = field(default_factory=dict)
+    """The model errors that explain a poor misfit."""
 
 
 def calibrate(setup: Setup, forward: Forward) -> Calibration:
     """Fit backgrounds, contacts and gains to the reference, or else to the data. Collective."""
-    measurements, bulk = setup.measurements, Bulk(setup.unknowns)
-    reference = measurements.reference
-    target = measurements.observed if reference is None else reference
-    solution, correction = forward.solve(setup.unknowns.background), np.zeros_like(target)
-    fits = len(bulk.logarithms) + len(measurements.parameters) > 0
-    start = np.concatenate([bulk.logarithms, measurements.parameters])
-    if fits:
-        solution = _fit(setup, forward, bulk, solution, target, start)
-    if reference is None:
-        correction = discretisation_error(setup, solution)
-        if fits and correction.any():
-            solution = _fit(setup, forward, bulk, solution, target - correction, start)
-            correction = discretisation_error(setup, solution)
-    difference = measurements.wrap(target - correction - solution.predicted)
-    couplings = measurements.couplings(difference)
-    if reference is None:
-        return Calibration(solution, correction + couplings, correction, bulk, None)
-    misfit = np.linalg.norm(measurements.wrap(difference - couplings)) / np.linalg.norm(reference)
-    return Calibration(solution, difference, correction, bulk, float(misfit))
+    measurements, errors = setup.measurements, setup.errors
+    solution = forward.solve(setup.unknowns.background)
+    measurements.reconcile(solution.predicted)
+    data, problem = measurements.data, _Instrument(setup, forward, solution)
+    trial, converged = problem.fit(problem.start)
+    if data.reference is None:
+        correction = discretisation_error(setup, trial.solution)
+        if len(problem.start) and correction.any():
+            problem.target = data.values - correction
+            trial, converged = problem.fit(trial.parameters)
+            correction = discretisation_error(setup, trial.solution)
+        couplings = errors.couplings(measurements.wrap(data.values - correction - trial.solution.predicted))
+        target, logarithms = data.values - correction - couplings, trial.parameters[: problem.count]
+        return Calibration(problem.backgrounds, logarithms, trial.solution, target, correction, converged)
+
+    budget, gains, deviations = None, np.ones_like(data.values), None
+    if len(problem.start) or errors.misfit(trial.residual) > POOR_REFERENCE:
+        budget = problem.budget(trial)
+        if problem.count:
+            trial, converged = problem.fit(trial.parameters, budget.whiten)
+            deviations = problem.deviations(trial)
+    predicted, typical = trial.solution.predicted, errors.misfit(trial.residual)
+    if budget is not None and typical > POOR_REFERENCE and not errors.logarithmic:
+        # A gain that is common to a channel and its reference scales the signal. It shows where the reference
+        # stands clear of the noise.
+        least = ROBUST_BEYOND * np.median(np.abs(data.values - data.reference))
+        gains = np.clip(1 + trial.residual * predicted / (predicted**2 + least**2), 0.2, 5)
+    return Calibration(
+        problem.backgrounds,
+        trial.parameters[: problem.count],
+        trial.solution,
+        predicted + measurements.wrap(data.values - data.reference) / gains,
+        np.zeros_like(predicted),
+        converged,
+        float(np.linalg.norm(trial.residual) / np.linalg.norm(data.reference)),
+        deviations,
+        typical * (typical > POOR_REFERENCE),
+        {} if budget is None else budget.amplitudes,
+    )
 
 
-def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
-    """Without a reference, the background's discretisation error would pass for signal."""
-    measurements, degree = setup.measurements, setup.degree + 1
-    model = setup.acquisition.model
-    space = model.state_space(setup.problem.mesh, degree)
-    iterative = resources.prefers_multigrid(space, setup.plan.budget)
-    too_large = not iterative and resources.factor_bytes(space) > setup.plan.budget / 2
-    if too_large or resources.dof_count(space) > CORRECTION_LIMIT[setup.unknowns.graph.dim]:
-        return np.zeros_like(solution.predicted)
-    acquisition = measurements.acquire(model, space, degree)
-    finer = Forward(measurements, acquisition, setup.unknowns.space, iterative=iterative)
-    try:
-        return measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)
-    finally:
-        finer.close()
+@dataclass(frozen=True)
+class _Linearised(GaussianModel):
+    promise: float = 0.0
+
+    def stride(self, step: np.ndarray) -> float:
+        return float(np.abs(step).max(initial=0))
 
 
-def _fit(
-    setup: Setup, forward: Forward, bulk: Bulk, solution: Solution, target: np.ndarray, start: np.ndarray
-) -> Solution:
-    """Robust Gauss-Newton on the few logarithms of the backgrounds and of the instrument's parameters."""
-    measurements, count = setup.measurements, len(bulk.logarithms)
-    shape = np.maximum(measurements.std, 1e-9 * np.abs(target).max())
-    gains = measurements.nuisance(solution.predicted, relative=False)
+class _Instrument:
+    """The parameters are the logarithms of the backgrounds' factors, and then the instrument's own."""
 
-    def misfit(solution: Solution) -> np.ndarray:
-        difference = measurements.wrap(target - solution.predicted)
-        return measurements.wrap(difference - measurements.couplings(difference))
+    def __init__(self, setup: Setup, forward: Forward, first: Solution) -> None:
+        self._setup, self._forward, self._own = setup, forward, setup.measurements.parameters
+        self.backgrounds, self.target = Backgrounds(setup.unknowns), setup.measurements.data.baseline
+        self.count = len(self.backgrounds.owners)
+        self.start = np.append(np.zeros(self.count), self._own.values)
+        covariance = scipy.linalg.block_diag(BACKGROUND_SPREAD**2 * np.eye(self.count), self._own.covariance)
+        self._root = np.linalg.cholesky(covariance)
+        self._nuisance = setup.errors.nuisance(first.predicted, relative=False)
+        self._last, self._whiten = (self.start, first), Whitener(np.ones(len(self.target)), self._nuisance)
 
-    def move(logarithms: np.ndarray) -> Solution:
-        bulk.set(logarithms[:count])
-        if len(logarithms) > count:
-            measurements.set_parameters(logarithms[count:])
-        return forward.solve(setup.unknowns.background)
+    def fit(self, start: np.ndarray, whiten: Whitener | None = None) -> tuple[Trial[np.ndarray], bool]:
+        """Return the best trial and whether it converged. Without `whiten` the misfit is weighted robustly."""
+        trial, stop = self.evaluate(start), Stop.SETTLED
+        data = self._setup.measurements.data
+        shape = np.maximum(data.std, 1e-9 * np.abs(self.target).max())
+        for _ in range(ROUNDS if len(start) else 0):
+            std = shape * np.maximum(robust_scale(trial.residual / shape, data.groups), 1e-6)
+            self._whiten = whiten or Whitener(
+                1 / np.hypot(std, trial.residual / ROBUST_BEYOND), self._nuisance
+            )
+            fit = gauss_newton.minimise(self, trial.parameters, 3)
+            moved = np.abs(fit.trial.parameters - trial.parameters)
+            trial, stop = fit.trial, fit.stop
+            # New weights always move the optimum a little.
+            if stop is not Stop.OUT_OF_STEPS and (whiten or moved.max() < 0.01 or fit.steps < 2):
+                break
+        self._own.set(trial.parameters[self.count :])
+        return trial, stop is not Stop.OUT_OF_STEPS
 
-    logarithms = np.concatenate([bulk.logarithms, measurements.parameters])
-    for _ in range(MAX_STEPS):
-        residual = misfit(solution)
-        std = shape * np.maximum(robust_scale(residual / shape, measurements.groups), 1e-6)
-        whiten = Whitener(1 / np.hypot(std, residual / ROBUST_BEYOND), gains)
-        own, precision = measurements.parameter_derivative(
-            forward.space, forward.model, solution.states[0], solution.readings
+    def budget(self, trial: Trial[np.ndarray]) -> Budget:
+        """Estimate the noise of the reference and the ways in which the model is wrong about it."""
+        setup, data = self._setup, self._setup.measurements.data
+        families = families_about(setup, self._forward, trial.solution, relative=False)
+        fitted, floor = self._jacobian(trial) @ self._root, 1e-4 * data.group_rms(self.target)
+        stated = data.std * ~data.estimated
+        return estimate(
+            setup.errors, Unexplained(trial.residual, stated, floor, self._nuisance, families, (), fitted), {}
         )
-        precision = scipy.linalg.block_diag(np.eye(count) / BULK_SPREAD**2, precision)
-        jacobian = whiten(np.hstack([bulk.derivative(forward, solution), own]))
-        gradient = jacobian.T @ whiten(residual) - precision @ (logarithms - start)
-        step = np.linalg.solve(jacobian.T @ jacobian + precision, gradient)
-        step /= max(np.abs(step).max() / LONGEST_STEP, 1)
-        best = np.sum(whiten(residual) ** 2) + (logarithms - start) @ precision @ (logarithms - start)
-        while np.abs(step).max() > SETTLED / 4:
-            away = logarithms + step - start
+
+    def deviations(self, trial: Trial[np.ndarray]) -> np.ndarray:
+        """Return the posterior deviations of the backgrounds' logarithms."""
+        white = self._whiten(self._jacobian(trial) @ self._root)
+        covariance = self._root @ np.linalg.solve(white.T @ white + np.eye(len(self._root)), self._root.T)
+        return np.sqrt(np.abs(np.diag(covariance)[: self.count]))
+
+    def evaluate(self, parameters: np.ndarray) -> Trial[np.ndarray]:
+        measurements, solution = self._setup.measurements, self._last[1]
+        self._own.set(parameters[self.count :])
+        if parameters is not self._last[0]:
             try:
-                trial = move(logarithms + step)
-                if np.sum(whiten(misfit(trial)) ** 2) + away @ precision @ away < best:
-                    break
+                solution = self._forward.solve(self.backgrounds.at(parameters[: self.count]).background)
             except NumericalError:
-                pass  # A step into a medium that the mesh cannot resolve is shortened like any other bad one.
-            step /= 3
-        else:
-            return move(logarithms + step)
-        logarithms, solution = logarithms + step, trial
-        if np.abs(step).max() < SETTLED:
-            break
-    return solution
+                return Trial(parameters, solution, self.target, np.inf, 0.0)
+            self._last = parameters, solution
+        difference = measurements.wrap(self.target - solution.predicted)
+        residual = measurements.wrap(difference - self._setup.errors.couplings(difference))
+        away = np.linalg.solve(self._root, parameters - self.start)
+        return Trial(parameters, solution, residual, self.misfit(residual), float(away @ away / 2))
+
+    def linearise(self, trial: Trial[np.ndarray]) -> _Linearised:
+        model = GaussianModel.explicit(
+            self._whiten, self._jacobian(trial), self._root, self.start - trial.parameters
+        )
+        return replace(_Linearised(**vars(model)), promise=trial.value - model.least(trial.residual))
+
+    def moved(self, parameters: np.ndarray, step: np.ndarray) -> np.ndarray:
+        moved = parameters + step
+        return np.append(self.backgrounds.limited(moved[: self.count]), moved[self.count :])
+
+    def misfit(self, residual: np.ndarray) -> float:
+        return float(np.sum(self._whiten(residual) ** 2) / 2)
+
+    def _jacobian(self, trial: Trial[np.ndarray]) -> np.ndarray:
+        solution, forward = trial.solution, self._forward
+        self._own.set(trial.parameters[self.count :])
+        columns = [self.backgrounds.derivative(forward, solution)]
+        if len(self._own.values):
+            columns.append(self._own.derivative(forward.acquisition, solution.states[0], solution.readings))
+        return np.hstack(columns)

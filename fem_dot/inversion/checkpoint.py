@@ -1,4 +1,4 @@
-"""One file that holds the iterate in the input's node order, so that any number of ranks can resume."""
+"""One file holds a run's progress in the input's node order, so that any number of ranks can resume it."""
 
 import dataclasses
 import hashlib
@@ -7,30 +7,34 @@ from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from fem_dot.errors import InputError
-from fem_dot.inversion.iteration import Iterate
+from fem_dot.inversion import migration
+from fem_dot.inversion.records import Distributed, Progress
 from fem_dot.inversion.setup import Setup
 from fem_dot.io.atomic import remove_partials, replacing
 from fem_dot.runtime.parallel import agreed, on_root, total
+from fem_dot.settings import unused_settings
 
-FORMAT_VERSION = 1
-# Settings that decide how a run is carried out, and not what it finds.
-INCIDENTAL = ("memory_gb", "petsc_options", "origin")
+FORMAT_VERSION = 2
+# Settings that decide how a run is carried out, or how far, and not what it finds on the way.
+INCIDENTAL = ("max_iterations", "memory_gb", "petsc_options", "origin")
 # Sums over the mesh depend on the number of ranks in their last digits.
 SAME_SUM = 1e-9
 
 
 class Checkpoint:
-    """Every method is collective. Make it before calibration changes the backgrounds."""
+    """A checkpoint belongs to one case, which it knows by digests. Every method is collective."""
 
     def __init__(self, path: Path, setup: Setup) -> None:
         self.path, self._unknowns, self._comm = path, setup.unknowns, setup.comm
         on_root(self._comm, lambda: remove_partials(path))
         unknowns, owned = setup.unknowns, setup.unknowns.layout.owned
+        self._prior = setup.settings.prior
+        self._ignored = {f"setting {name}" for name in (*INCIDENTAL, *unused_settings(setup.settings))}
         self._numbers = unknowns.graph.numbers[:owned]
         roles = {
             name: (given.bounds, given.fit, given.contrast) for name, given in unknowns.coefficients.items()
@@ -47,33 +51,31 @@ class Checkpoint:
         marks = 1 + self._numbers * np.sqrt(2) % 1
         self._sums = total(self._comm, np.array([marks @ values[:owned] for values in nodal])).tolist()
 
-    def save(self, state: Iterate) -> None:
-        width = len(self._unknowns.names)
-        vectors = {
-            f"nodal_{key}": value.reshape(-1, width) for key, value in {"x": state.x, **state.fields}.items()
-        }
-        parts = self._comm.gather({"numbers": self._numbers, **vectors})
+    def save(self, progress: Progress) -> None:
+        """Replace the file."""
+        nodal: dict[str, np.ndarray] = {}
+        shared: dict[str, np.ndarray] = {}
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity,
             "sums": self._sums,
-            **{key: getattr(state, key) for key in ("history", "resolved", "stop_reason", "converged")},
+            "progress": self._packed(progress, "", nodal, shared),
         }
+        parts = self._comm.gather({"numbers": self._numbers, **nodal})
 
         def write() -> None:
             assert parts is not None
             arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             order = np.argsort(arrays["numbers"])
-            arrays = {key: value[order] for key, value in arrays.items()}
-            arrays |= {f"shared_{key}": value for key, value in state.shared.items()}
+            arrays = {key: value[order] for key, value in arrays.items()} | shared
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(self.path) as temporary, open(temporary, "wb") as file:
                 np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **arrays)
 
         on_root(self._comm, write)
 
-    def load(self) -> Iterate | None:
-        """The stored iterate, or None if there is no file."""
+    def load(self) -> Progress | None:
+        """Return the stored progress, or None if there is no file."""
         if not on_root(self._comm, self.path.exists):
             return None
         with agreed(self._comm):
@@ -81,7 +83,7 @@ class Checkpoint:
                 with np.load(self.path, allow_pickle=False) as file:
                     if file.zip.testzip() is not None:
                         raise ValueError("a checksum differs")
-                    state = self._read(file)
+                    progress = self._read(file)
             except (InputError, MemoryError):
                 raise
             except Exception as error:  # What damage raises depends on the layer that meets it first.
@@ -89,14 +91,14 @@ class Checkpoint:
                 raise InputError(
                     f"{self.path}: not a readable checkpoint ({cause}); run without resuming"
                 ) from None
-        return state
+        return progress
 
     def set_aside(self) -> Path | None:
-        """Rename the file, unless it only holds the end of this very run. Returns its new name."""
+        """Rename the file, unless it only holds the end of this very run. Return its new name."""
         if not on_root(self._comm, self.path.is_file):
             return None
         with suppress(InputError):
-            if (stored := self.load()) is not None and stored.stop_reason:
+            if (stored := self.load()) is not None and stored.finished:
                 return None
 
         def rename() -> Path:
@@ -105,14 +107,18 @@ class Checkpoint:
 
         return on_root(self._comm, rename)
 
-    def _read(self, file: Mapping[str, np.ndarray]) -> Iterate:
+    def _read(self, file: Mapping[str, np.ndarray]) -> Progress:
         header = json.loads(str(file["header"]))
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{self.path}: checkpoint format {header['format_version']} needs a newer fem_dot"
             )
         # Only stored keys count, so that a setting added by a later release does not orphan a checkpoint.
-        differing = [key for key, digest in header["identity"].items() if self._identity.get(key) != digest]
+        stored = {key: digest for key, digest in header["identity"].items() if key not in self._ignored}
+        # The default prior of format 1 was h1, so a case that names none goes on with that.
+        legacy = header["format_version"] == 1 and self._prior == "auto"
+        identity = self._identity | ({"setting prior": _digest("h1")} if legacy else {})
+        differing = [key for key, digest in stored.items() if identity.get(key) != digest]
         if len(header["sums"]) != len(self._sums) or not np.allclose(header["sums"], self._sums, SAME_SUM, 0):
             differing.append("mesh or backgrounds")
         if differing:
@@ -121,12 +127,50 @@ class Checkpoint:
                 "restore those, or run without resuming"
             )
         rows = np.searchsorted(file["numbers"], self._numbers)
-        fields = {
-            key.removeprefix("nodal_"): file[key][rows].ravel() for key in file if key.startswith("nodal_")
-        }
-        shared = {key.removeprefix("shared_"): file[key] for key in file if key.startswith("shared_")}
-        progress = (header[key] for key in ("history", "resolved", "stop_reason", "converged"))
-        return Iterate(fields.pop("x"), fields, shared, *progress)
+        arrays = {key: file[key][rows] if key.startswith("nodal_") else file[key] for key in file}
+        if header["format_version"] == 1:
+            return dataclasses.replace(migration.from_format_1(header, arrays), prior="h1" * legacy)
+        return _unpacked(Progress, header["progress"], arrays)
+
+    def _packed(
+        self, value: Any, path: str, nodal: dict[str, np.ndarray], shared: dict[str, np.ndarray]
+    ) -> Any:
+        """Return a record as plain values for JSON, in which a name stands for each of its arrays."""
+        if isinstance(value, tuple):
+            return [self._packed(item, path, nodal, shared) for item in value]
+        if not dataclasses.is_dataclass(value):
+            return value
+        packed = {}
+        for name, kind in get_type_hints(type(value)).items():
+            item = getattr(value, name)
+            if kind is Distributed:
+                packed[name] = f"nodal_{path}{name}"
+                nodal[packed[name]] = item.reshape(-1, len(self._unknowns.names)) if item.ndim == 1 else item
+            elif isinstance(item, np.ndarray):
+                packed[name] = f"shared_{path}{name}"
+                shared[packed[name]] = item
+            else:
+                packed[name] = self._packed(item, f"{path}{name}_", nodal, shared)
+        return packed
+
+
+def _unpacked[R](record: type[R], packed: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> R:
+    values = dict(packed)
+    for name, kind in get_type_hints(record).items():
+        if (item := packed.get(name)) is None:
+            continue
+        inner = next((part for part in get_args(kind) if dataclasses.is_dataclass(part)), None)
+        if kind is Distributed:
+            values[name] = arrays[item].ravel() if arrays[item].ndim == 2 else arrays[item]
+        elif np.ndarray in get_args(kind):
+            values[name] = arrays[item]
+        elif isinstance(inner, type):
+            many = isinstance(item, list)
+            parts = tuple(_unpacked(inner, each, arrays) for each in (item if many else [item]))
+            values[name] = parts if many else parts[0]
+        elif name == "history":
+            values[name] = tuple(item)
+    return record(**values)
 
 
 def _digests(record: Any, prefix: str) -> dict[str, str]:

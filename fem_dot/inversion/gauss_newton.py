@@ -1,146 +1,223 @@
-"""Stage two without the discretisation floor: Gauss-Newton on r^T (S + C A^-1 C^T / w)^-1 r / 2 + psi(x)."""
+"""The one damped Gauss-Newton loop, which fits any parameterisation of a medium or an instrument.
+
+Each step solves the forward problem (the u-step), linearises it, and minimises the linearised functional
+(the q-step). Levenberg-Marquardt damping shortens a step until the linearisation holds.
+"""
 
 from collections.abc import Callable
-from contextlib import closing
+from dataclasses import dataclass
+from enum import Enum, auto
+from itertools import count
+from typing import Protocol
 
 import numpy as np
 
-from fem_dot.inversion import evidence
-from fem_dot.inversion.iteration import Iterate, Monitor
-from fem_dot.inversion.medium import Medium
-from fem_dot.inversion.noise import MEDIAN_OF_NORMAL
-from fem_dot.inversion.prior import Guide, Prior
-from fem_dot.inversion.weights import Reweighted, Uniform, Weights
-from fem_dot.runtime.parallel import largest, total
-from fem_dot.settings import Settings
-from fem_dot.solvers import qstep
+from fem_dot.algebra.dense import principal_axes
+from fem_dot.solvers.forward import Solution
 
-ITERATIONS = 40
-# Without a guide, the noise is first inflated until the signal is this strong; it then falls to match the
-# misfit, by at most the next factor in a step.
-FIRST_SIGNAL = 10.0
-FASTEST_FALL = 0.5
-# It stays above this share of the mean misfit, so that steps remain short enough to be nearly linear.
-BIAS_SHARE = 0.4
-# The noise level has settled when a step lowers it by less than this share.
-STEADY = 0.03
-# The iteration has converged when a step changes x by less than this share; or, with a guide, whose
-# weights are final, when it lowers the functional by less than noise would.
-SMALL_CHANGE = 0.02
-SMALL_GAIN = 2.0
-# Tries of the line search that correct the step for the data's curvature, and tries that halve it.
-CORRECTIONS = 2
-HALVINGS = 6
+# A fit has settled when it promises less than this gain in log probability, which is what noise would give.
+SETTLED = 0.5
+# It is given up when it promises to stay this far behind its rival. A step that fails is no failure to
+# converge if it promised less.
+HOPELESS = 4.0
+# A step that fails is tried so many times, each this much shorter.
+TRIES = 4
+SHORTENING = 0.4
 
 
-def gauss_newton(
-    medium: Medium, settings: Settings, allowed: np.ndarray, state: Iterate, monitor: Monitor
-) -> None:
-    """Advance `state` to the end. Only the `allowed` unknowns leave the background. Collective."""
-    unknowns, comm, none = medium.unknowns, medium.unknowns.comm, np.zeros_like(state.x)
-    guided = "guide" in state.fields
-    guide = Guide(state.fields.get("guide", none), state.fields.get("guide_radius", none))
-    noise = state.history[-1]["noise_scale"] if state.history else _start(medium, state, guided=guided)
-    with closing(Prior(unknowns, settings, guide)) as prior:
-        state.resolved["sparsity"] = prior.sparsity
-        uniform = settings.method == "output-ls"
-        weights: Weights = (
-            Uniform(unknowns, prior, settings) if uniform else Reweighted(unknowns, prior, guide)
-        )
-        while not state.stop_reason:
-            lower, upper = unknowns.box()
-            box = lower * allowed, upper * allowed
-            x = np.clip(state.x, *box)
-            solution, residual = medium.evaluate(x)
-            jacobian = medium.jacobian(solution)
-            penalty = prior.penalty(*weights.choose(state, jacobian, noise), x, box, noise**2)
-            state.x, record = _step(medium, penalty, x, residual, jacobian, lambda x: weights.learn(state, x))
-            del jacobian
-            moved, size = total(
-                comm, np.array([unknowns.mass @ (state.x - x) ** 2, unknowns.mass @ state.x**2])
-            )
-            change, gain = np.sqrt(moved / max(size, 1e-300)), record.pop("gain") / noise**2
-            recentred = medium.recentre(state)
-            lowered = min(noise, max(FASTEST_FALL * noise, _unexplained(medium.evaluate(state.x)[1])))
-            if lowered > (1 - STEADY) * noise and not recentred:
-                if not record["step_length"]:
-                    state.stop("no step lowers the functional", converged=gain < SMALL_GAIN)
-                elif change < SMALL_CHANGE * record["step_length"] or (guided and gain < SMALL_GAIN):
-                    state.stop("the image has settled", converged=True)
-            record["data"], record["penalty"], noise = (
-                record["data"] / noise**2,
-                record["penalty"] / noise**2,
-                lowered,
-            )
-            state.history.append({**record, "change": float(change), "noise_scale": noise})
-            state.stop_at(settings.max_iterations or ITERATIONS)
-            monitor(state)
+@dataclass(frozen=True)
+class Trial[P]:
+    """A trial is a set of parameters with its residual and its two terms of minus the log posterior."""
+
+    parameters: P
+    solution: Solution
+    residual: np.ndarray
+    misfit: float
+    """It is infinite for a medium that the mesh cannot resolve, which is only a step too far."""
+    penalty: float
+
+    @property
+    def value(self) -> float:
+        """This is the functional that the loop lowers."""
+        return self.misfit + self.penalty
 
 
-def _unexplained(residual: np.ndarray) -> float:
-    """The inflation of the noise that a residual calls for.
+class LocalModel(Protocol):
+    """A local model is the functional, linearised about a trial. Its methods are collective."""
 
-    What the penalty holds back lies in a few directions. The mean square would take it for noise, which
-    would hold back more; the median does not.
+    @property
+    def occam(self) -> float:
+        """This is what a trial's value lacks of minus its log evidence."""
+
+    @property
+    def promise(self) -> float:
+        """This is the fall of the functional that an undamped step would bring."""
+
+    def step(self, residual: np.ndarray, damping: float, push: np.ndarray | None) -> np.ndarray:
+        """Return the step that explains a residual. Momentum adds `push`, which the data may undo."""
+
+    def effect(self, step: np.ndarray) -> np.ndarray:
+        """Return how much a step takes off the residual, to first order."""
+
+    def stride(self, step: np.ndarray) -> float:
+        """Return the length of a step, where 1 is about as far as the linearisation holds."""
+
+
+class Parameterisation[P, L: LocalModel](Protocol):
+    """A parameterisation says what the loop varies. Its methods are collective."""
+
+    def evaluate(self, parameters: P) -> Trial[P]:
+        """Solve the forward problem for these parameters."""
+
+    def linearise(self, trial: Trial[P]) -> L:
+        """Return the local model about a trial."""
+
+    def moved(self, parameters: P, step: np.ndarray) -> P:
+        """Return the parameters after a step."""
+
+    def misfit(self, residual: np.ndarray) -> float:
+        """Return minus the log likelihood of a residual."""
+
+
+class Stop(Enum):
+    """This says why the loop ended."""
+
+    SETTLED = auto()
+    STALLED = auto()
+    OUT_OF_STEPS = auto()
+    HOPELESS = auto()
+
+
+@dataclass(frozen=True)
+class Fit[P, L: LocalModel]:
+    """A fit is the loop's last trial, with the local model about it."""
+
+    trial: Trial[P]
+    local: L
+    stop: Stop
+    steps: int
+
+    @property
+    def cost(self) -> float:
+        """This is minus the log evidence, by Laplace's approximation."""
+        return self.trial.value + self.local.occam
+
+
+@dataclass(frozen=True)
+class Advance[P]:
+    """An advance is the outcome of one step. If no step lowers the functional, its trial is None."""
+
+    trial: Trial[P] | None
+    step: np.ndarray
+    damping: float
+
+
+def minimise[P, L: LocalModel](
+    problem: Parameterisation[P, L], start: P, steps: int, *, rival: float = np.inf, momentum: float = 0.0
+) -> Fit[P, L]:
+    """Take at most `steps` steps, and fewer if there is no prospect of a cost below `rival`. Collective.
+
+    With `momentum`, each step repeats this share of the last, and what is left to gain is judged from the
+    last two gains.
     """
-    return max(
-        1.0,
-        float(np.median(np.abs(residual))) / MEDIAN_OF_NORMAL,
-        BIAS_SHARE * float(np.sqrt(np.mean(residual**2))),
-    )
-
-
-def _start(medium: Medium, state: Iterate, *, guided: bool) -> float:
-    """Set the first variances, and return the first inflation of the noise."""
-    unknowns = medium.unknowns
-    if guided:
-        state.fields["variances"] = np.zeros_like(state.x)
-        return _unexplained(medium.evaluate(state.x)[1])
-    solution = medium.solution(state.x)
-    jacobian = medium.jacobian(solution)
-    data = medium.residual(solution) + total(unknowns.comm, state.x @ jacobian)
-    state.fields["variances"] = evidence.even_variances(unknowns.comm, jacobian, unknowns.mass, data)
-    return max(
-        1.0, largest(unknowns.comm, np.abs(jacobian @ data) / evidence.column_norms(jacobian)) / FIRST_SIGNAL
-    )
-
-
-def _step(
-    medium: Medium,
-    penalty: qstep.Penalty,
-    x: np.ndarray,
-    residual: np.ndarray,
-    jacobian: np.ndarray,
-    learn: Callable[[np.ndarray], None],
-) -> tuple[np.ndarray, dict[str, float]]:
-    """A q-step on the linearised misfit, and a line search on the true one."""
-    comm, start = medium.unknowns.comm, medium.solution(x)
-    before = residual @ residual / 2, penalty.value(x)
-    step = qstep.minimise(penalty, x, jacobian, residual + total(comm, x @ jacobian))
-    learn(step.x)
-    linearised = residual - total(comm, (step.x - x) @ jacobian)
-    gain, iterations = sum(before) - linearised @ linearised / 2 - penalty.value(step.x), step.iterations
-    corrected = step
-    for attempt in range(1 + CORRECTIONS + HALVINGS):
-        length = 0.5 ** max(attempt - CORRECTIONS, 0)
-        trial = corrected.x if length == 1 else x + length * (step.x - x)
-        if (outcome := medium.attempt(trial)) is None:
-            continue
-        residual = outcome[1]
-        terms = residual @ residual / 2, penalty.value(trial)
-        if sum(terms) < sum(before):
+    trial, damping, push, gains = problem.evaluate(start), 0.0, None, [np.inf, np.inf]
+    for number in count():
+        local = problem.linearise(trial)
+        promise = max(gains[-2:]) / (1 - momentum) if momentum else local.promise
+        if promise < SETTLED:
+            return Fit(trial, local, Stop.SETTLED, number)
+        if number == steps:
             break
-        if attempt < CORRECTIONS:
-            # Accurate data make the valley narrow and curved. The same Jacobian can follow it round.
-            corrected = qstep.minimise(penalty, trial, jacobian, residual + total(comm, trial @ jacobian))
-            iterations += corrected.iterations
-    else:
-        trial, terms, length = x, before, 0.0
-        medium.remember(x, start)
-    record = {
-        "data": float(terms[0]),
-        "penalty": terms[1],
-        "step_length": length,
-        "newton_iterations": iterations,
-    }
-    return trial, {**record, "gain": float(gain)}
+        if number > 1 and trial.value + local.occam - promise > rival + HOPELESS:
+            return Fit(trial, local, Stop.HOPELESS, number)
+        outcome = advance(problem, trial, local, damping, push)
+        if outcome.trial is None:
+            return Fit(trial, local, Stop.SETTLED if promise < HOPELESS else Stop.STALLED, number + 1)
+        gains.append(trial.value - outcome.trial.value)
+        # The first step mostly smooths the start, which is no direction to go on in.
+        push = momentum * outcome.step if momentum and number else None
+        trial, damping = outcome.trial, max((1 + outcome.damping) / 3 - 1, 0)
+    return Fit(trial, local, Stop.OUT_OF_STEPS, steps)
+
+
+def advance[P, L: LocalModel](
+    problem: Parameterisation[P, L],
+    trial: Trial[P],
+    local: L,
+    damping: float = 0.0,
+    push: np.ndarray | None = None,
+) -> Advance[P]:
+    """Take one step, with as much damping as it needs to lower the functional. Collective."""
+    longest = 1.0
+    for _ in range(TRIES):
+        while (stride := local.stride(step := local.step(trial.residual, damping, push))) > longest:
+            damping, push = 1.5 * (1 + damping) - 1, None if push is None else push / 1.5
+        moved = problem.evaluate(problem.moved(trial.parameters, step))
+        # Accurate data make the valley narrow and curved. The same Jacobian can follow it round.
+        for again in (False, True):
+            effect, gain = local.effect(step), trial.value - moved.value
+            lost = moved.misfit - problem.misfit(trial.residual - effect)
+            if not max(gain, SETTLED) < lost < np.inf or (again and gain > 0):
+                break
+            bent = local.step(moved.residual + effect, damping, push)
+            if not 0 < local.stride(bent - step) < 1:
+                break
+            if (corrected := problem.evaluate(problem.moved(trial.parameters, bent))).value >= moved.value:
+                break
+            moved, step = corrected, bent
+        if moved.value < trial.value:
+            return Advance(moved, step, damping)
+        longest, push = SHORTENING * stride, None
+    return Advance(None, 0 * step, damping)
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """This is the local model under a Gaussian prior of covariance K, solved in the space of the data.
+
+    A step d minimises |W (r - J d)|^2 + |d - drift|^2 + damping |d|^2, with the last two norms in K^-1.
+    """
+
+    whiten: Callable[[np.ndarray], np.ndarray]
+    """W."""
+    effect: Callable[[np.ndarray], np.ndarray]
+    """J."""
+    lift: Callable[[np.ndarray], np.ndarray]
+    """K J^T W^T."""
+    axes: np.ndarray
+    squares: np.ndarray
+    """The eigenvectors and eigenvalues of W J K J^T W^T."""
+    drift: np.ndarray
+    """The step that the prior alone would take."""
+
+    @staticmethod
+    def explicit(
+        whiten: Callable[[np.ndarray], np.ndarray], jacobian: np.ndarray, root: np.ndarray, drift: np.ndarray
+    ) -> "GaussianModel":
+        """Return the model for a few parameters that every rank holds, where K = root root^T."""
+        white = whiten(jacobian @ root)
+        axes, lengths = principal_axes(white)
+        return GaussianModel(
+            whiten, jacobian.__matmul__, lambda weights: root @ (weights @ white), axes, lengths**2, drift
+        )
+
+    @property
+    def occam(self) -> float:
+        """This is half the log determinant by which the data narrow the prior."""
+        return float(np.log1p(self.squares).sum() / 2)
+
+    def step(self, residual: np.ndarray, damping: float, push: np.ndarray | None = None) -> np.ndarray:
+        """Return the step that explains a residual, from where the prior and `push` lead."""
+        share = 1 / (1 + damping)
+        start = share * self.drift + (0 if push is None else push)
+        parts = self.whiten(residual - self.effect(start)) @ self.axes
+        return start + self.lift(self.axes @ (share * parts / (1 + share * self.squares)))
+
+    def least(self, residual: np.ndarray) -> float:
+        """Return the minimum without damping: half the sum of the squared misfit and the prior's norm."""
+        white = self.beyond(self.whiten(residual - self.effect(self.drift)))
+        return float(white @ white / 2)
+
+    def beyond(self, white: np.ndarray) -> np.ndarray:
+        """Whiten rows of whitened data again, by what the parameters could explain."""
+        return white - (white @ self.axes * (1 - (1 + self.squares) ** -0.5)) @ self.axes.T

@@ -1,6 +1,6 @@
 """A reconstruction as background, lower and higher; and its inclusions as a list."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,10 +16,40 @@ SHARE_OF_PEAK = 0.45
 LOWEST_PEAK = 0.25
 # A part whose height times volume is below this share of the largest one's is a speck.
 SPECK = 0.03
+# A coefficient whose largest |x| is below this and below that share of another's only absorbs the model's
+# error around the other's inclusions. Its field is kept, but it has no inclusions.
+LARGEST_ECHO = np.log(1.25)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A segment is a connected part of one coefficient, on one side of its background."""
+
+    name: str
+    label: int
+    nodes: np.ndarray
+    """Whether each local node belongs to it."""
+    centre: np.ndarray
+    size: float
+    """The diameter of a disc or ball of equal measure."""
+    value: float
+    contrast: float
+    """The geometric mean of the coefficient over it, and the mean of x."""
+    strength: float
+    """The integral of |x| over it."""
+
+
+def segments(unknowns: Unknowns, x: np.ndarray) -> list[Segment]:
+    """Return the inclusions of an image, for each coefficient the strongest first. Collective."""
+    echo, found = min(LOWEST_PEAK * largest(unknowns.comm, np.abs(x)), LARGEST_ECHO), []
+    for name, contrast in unknowns.split(x).items():
+        if largest(unknowns.comm, np.abs(contrast)) >= echo:
+            found += inclusions(unknowns, name, contrast, segment(unknowns, contrast))
+    return found
 
 
 def segment(unknowns: Unknowns, contrast: np.ndarray) -> np.ndarray:
-    """Labels at the local nodes, from ln(coefficient / background) there. Collective."""
+    """Return labels at the local nodes, from ln(coefficient / background) there. Collective."""
     labels, comm, graph = np.full(len(contrast), BACKGROUND), unknowns.comm, unknowns.graph
     strongest = largest(comm, np.abs(contrast))
     if strongest <= 0:
@@ -41,10 +71,8 @@ def segment(unknowns: Unknowns, contrast: np.ndarray) -> np.ndarray:
     return labels
 
 
-def inclusions(
-    unknowns: Unknowns, name: str, contrast: np.ndarray, labels: np.ndarray
-) -> list[dict[str, Any]]:
-    """The connected parts of a segmentation, the strongest first. Collective."""
+def inclusions(unknowns: Unknowns, name: str, contrast: np.ndarray, labels: np.ndarray) -> list[Segment]:
+    """Return the connected parts of a segmentation, the strongest first. Collective."""
     graph, owned, found = unknowns.graph, unknowns.layout.owned, []
     for label in (LOWER, HIGHER):
         count, parts = graph.components(labels == label)
@@ -55,14 +83,10 @@ def inclusions(
         sums = total(
             unknowns.comm, np.array([np.bincount(parts[nodes], column, count) for column in columns], float)
         )
-        for volume, value, strength, *moments in sums.T:
-            diameter = 2 * (volume / BALL[graph.dim]) ** (1 / graph.dim)
-            entry = {
-                "coefficient": name,
-                "centre": [float(moment / strength) for moment in moments],
-                "size": float(diameter),
-                "value": float(np.exp(value / volume)),
-                "sign": "lower" if label == LOWER else "higher",
-            }
-            found.append((-strength, entry))
-    return [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
+        for part, (volume, value, strength, *moments) in enumerate(sums.T.tolist()):
+            size, mean = 2 * (volume / BALL[graph.dim]) ** (1 / graph.dim), strength / volume * (-1) ** label
+            centre = np.array(moments) / strength
+            found.append(
+                Segment(name, label, parts == part, centre, size, np.exp(value / volume), mean, strength)
+            )
+    return sorted(found, key=lambda each: -each.strength)

@@ -1,5 +1,6 @@
 """From a problem and settings to the discrete objects that both stages share."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,16 +8,19 @@ import numpy as np
 from fem_dot.errors import InputError
 from fem_dot.geometry.graph import Graph
 from fem_dot.inversion.unknowns import Unknowns
+from fem_dot.measurements.base import Acquisition
 from fem_dot.measurements.factory import measurements_of, require_values
+from fem_dot.model_errors.factory import errors_of
+from fem_dot.models.diffusion import Diffusion
 from fem_dot.problem import Problem
 from fem_dot.runtime import resources
 from fem_dot.runtime.parallel import total
-from fem_dot.settings import Settings
+from fem_dot.settings import Settings, ignored_settings
 from fem_dot.solvers.forward import Forward
 
 
 class Setup:
-    """Checks everything and solves nothing. Collective."""
+    """A setup checks everything and solves nothing. Construction is collective."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         require_values(problem.data)
@@ -39,6 +43,13 @@ class Setup:
         self.measurements = measurements = measurements_of(
             problem.mesh, problem.data, problem.model, unknowns.typical()
         )
+        self.errors = errors_of(measurements)
+        fixed = settings.model_error if isinstance(settings.model_error, Mapping) else {}
+        if stray := set(fixed) - set(self.errors.names):
+            raise InputError(
+                f"model_error has {min(stray)!r}; for these data it may have {', '.join(sorted(self.errors.names))}"
+            )
+        self.ignored = ignored_settings(settings)
         # The norm of ADI is that of its second stage alone.
         model = measurements.model_in(None if settings.method == "adi" else norm).reduced()
         space = model.state_space(problem.mesh, self.degree)
@@ -48,18 +59,26 @@ class Setup:
         self.plan = resources.plan(space, columns, len(unknowns.names), self.memory.total)
 
     def forward(self) -> Forward:
-        options = self.settings.petsc_options
+        """Return the forward problem. Collective; call its `close`."""
+        return self._forward(self.acquisition)
+
+    def linear_forward(self) -> Forward | None:
+        """Return the diffusion equation's Galerkin problem on linear elements, unless that is `forward`."""
+        model = self.acquisition.model
+        if not isinstance(model, Diffusion) or (self.degree == 1 and model.weighted):
+            return None
+        model = self.measurements.model_in("weighted").reduced()
+        return self._forward(self.measurements.acquire(model, model.state_space(self.problem.mesh, 1), 1))
+
+    def _forward(self, acquisition: Acquisition) -> Forward:
+        options, iterative = self.settings.petsc_options, self.plan.iterative
         return Forward(
-            self.measurements,
-            self.acquisition,
-            self.unknowns.space,
-            iterative=self.plan.iterative,
-            options=options,
+            self.measurements, acquisition, self.unknowns.space, iterative=iterative, options=options
         )
 
 
 def describe(problem: Problem, settings: Settings) -> list[str]:
-    """What was understood, a line a topic. Collective."""
+    """Return what was understood, with a line for each topic. Collective."""
     setup = Setup(problem, settings)
     unknowns, measurements, plan, topology = (
         setup.unknowns,
@@ -76,10 +95,10 @@ def describe(problem: Problem, settings: Settings) -> list[str]:
     )
     lines = [
         f"mesh: {topology.dim}D, {nodes:,} nodes, {cells:,} cells, in {box}",
-        f"data: {measurements.kind}, {len(measurements.observed):,} values"
+        f"data: {measurements.kind}, {len(measurements.data.values):,} values"
         + (f"; {details}" if details else ""),
-        "reference: " + ("none" if measurements.reference is None else "given"),
-        "noise: " + ("to be estimated" if measurements.guessed.any() else "given"),
+        "reference: " + ("none" if measurements.data.reference is None else "given"),
+        "noise: " + ("to be estimated" if measurements.data.estimated.any() else "given"),
     ]
     for name, value in unknowns.typical().items():
         given = problem.coefficients[name]
@@ -90,7 +109,7 @@ def describe(problem: Problem, settings: Settings) -> list[str]:
         f"solver: {settings.method}, prior {settings.prior}, degree {setup.degree}, {solver} u-step; "
         f"at most about {plan.needed / resources.GB:.1f} of {plan.budget / resources.GB:.1f} GB"
     )
-    return [*lines, *problem.data.origin.notes, *measurements.notes]
+    return [*lines, *problem.data.origin.notes, *measurements.data.notes, *setup.ignored]
 
 
 def _require_connected(graph: Graph) -> None:

@@ -1,6 +1,7 @@
 """The coefficients on the mesh. The unknown is x = ln(coefficient / background), node by node."""
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,16 +13,17 @@ from fem_dot.geometry.graph import Graph
 from fem_dot.measurements.cauchy import NO_ABSORPTION
 from fem_dot.models.optics import Nodal
 from fem_dot.problem import Field, Problem
-from fem_dot.runtime.parallel import largest, total
+from fem_dot.runtime.parallel import agreed, largest, total
 
 
 def nodal_values(space: fem.FunctionSpace, field: Field, name: str, zero_hint: str = "") -> np.ndarray:
-    """A positive field at the owned and ghost degrees of freedom. Collective."""
+    """Return a positive field at the owned and ghost degrees of freedom. Collective."""
     function = fem.Function(space)
     if isinstance(field, fem.Function) and field.function_space.mesh is not space.mesh:
         raise InputError(f"{name} is a function on another mesh")
     if callable(field):
-        function.interpolate(field)
+        with agreed(space.mesh.comm):
+            function.interpolate(field)
         function.x.scatter_forward()
     else:
         function.x.array[:] = field
@@ -58,32 +60,46 @@ class Unknowns:
                 )
         self.mass = np.repeat(self.graph.mass, len(self.names))
         self.volume = float(total(self.comm, self.graph.mass.sum()))
+        self.length = self.volume ** (1 / self.graph.dim)
         self.regions = None
         if problem.regions is not None:
             labels = fem.Function(self.space)
             labels.interpolate(problem.regions)
             self.regions = np.rint(layout.extended(labels.x.array[: layout.owned])).astype(int)
 
+    def with_background(self, changed: Nodal) -> "Unknowns":
+        """Return the same unknowns over other backgrounds."""
+        other = copy(self)
+        other.background = {**self.background, **changed}
+        return other
+
+    def change(self, before: np.ndarray, after: np.ndarray) -> float:
+        """Return the L2 norm of a change of x, relative to that of the new x."""
+        moved, size = total(self.comm, np.array([(after - before) ** 2, after**2]) @ self.mass)
+        return float(np.sqrt(moved / max(size, 1e-300)))
+
     def bounds(self, name: str) -> tuple[float, float]:
+        """Return the bounds on a coefficient itself."""
         return self.coefficients[name].bounds or (0.0, np.inf)
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds on x."""
+        """Return the lower and the upper bound on x."""
         limits = np.array([self.bounds(name) for name in self.names]).T
         lower, upper = np.log(limits[:, None, :] / self.stack(self.background).reshape(-1, len(self.names)))
         reach = np.log([self.coefficients[name].contrast or np.inf for name in self.names])
         return np.clip(lower, -reach, 0).ravel(), np.clip(upper, 0, reach).ravel()
 
     def stack(self, nodal: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return nodal fields as one vector over the unknowns."""
         return np.column_stack([nodal[name][: self.layout.owned] for name in self.names]).ravel()
 
     def split(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """By name, at the owned and ghost nodes."""
+        """Return a vector over the unknowns as a field for each name, at the owned and ghost nodes."""
         columns = self.layout.extended(x.reshape(-1, len(self.names)).astype(float))
         return dict(zip(self.names, columns.T, strict=True))
 
     def values(self, x: np.ndarray) -> Nodal:
-        """Every coefficient, known ones too."""
+        """Return every coefficient at x, the known ones too."""
         changed = {
             name: np.clip(self.background[name] * np.exp(column), *self.bounds(name))
             for name, column in self.split(x).items()
@@ -91,7 +107,7 @@ class Unknowns:
         return {**self.background, **changed}
 
     def typical(self) -> dict[str, float]:
-        """The mean of each background."""
+        """Return the mean of each background."""
         owned = self.layout.owned
         return {
             name: float(total(self.comm, self.graph.mass @ values[:owned])) / self.volume
@@ -99,7 +115,7 @@ class Unknowns:
         }
 
     def interleave(self, blocks: Mapping[tuple[int, int], sparse.sparray]) -> sparse.coo_array:
-        """Local nodal matrices, by pair of names' positions, as one local matrix over the unknowns."""
+        """Join local nodal matrices, one for each pair of names, into one over the unknowns."""
         count, parts = len(self.names), {pair: sparse.coo_array(block) for pair, block in blocks.items()}
         rows = np.concatenate([block.row * count + i for (i, _), block in parts.items()])
         columns = np.concatenate([block.col * count + j for (_, j), block in parts.items()])

@@ -6,8 +6,15 @@ from dolfinx import fem
 from fem_dot.data import CauchyData
 from fem_dot.errors import InputError
 from fem_dot.geometry.surface import Surface
-from fem_dot.measurements.base import checked_array, checked_points, require_near, unit_hint, with_values
+from fem_dot.measurements.base import with_values
 from fem_dot.measurements.boundary_flux import BoundaryQuadrature, Loops, fit_planes
+from fem_dot.measurements.checks import (
+    checked_array,
+    checked_deviations,
+    checked_points,
+    require_near,
+    unit_hint,
+)
 from fem_dot.measurements.samples import CURVE_MODES, SURFACE_MODES, Samples, slack
 from fem_dot.models.diffusion import Diffusion
 from fem_dot.models.sources import Sources
@@ -22,6 +29,8 @@ NO_ABSORPTION = (
 
 
 class Cauchy(Samples):
+    """Cauchy data are samples of the flux and of the value on the boundary. Construction is collective."""
+
     kind = "cauchy"
     names = ("sigma", "mu")
     has_flux = True
@@ -60,14 +69,19 @@ class Cauchy(Samples):
         for label, flux in zip(self._experiments, self._fluxes, strict=True):
             if not np.nansum(np.abs(flux)):
                 raise InputError(f"{origin.name}: the flux of experiment {label} is zero everywhere")
+        values, deviations = table(np.ones(size) if data.value is None else data.value, "value"), None
+        if data.channel_noise is not None:
+            checked_deviations(data.channel_noise, ~np.isnan(values[self._cell]), "channel_noise", origin)
+            deviations = table(data.channel_noise, "channel_noise")
         super().__init__(
             points,
             projection.location,
-            table(np.ones(size) if data.value is None else data.value, "value"),
+            values,
             None if data.reference is None else table(data.reference, "reference"),
             noise=data.noise,
             modes=CURVE_MODES if surface.dim == 2 else SURFACE_MODES,
             origin=origin,
+            deviations=deviations,
         )
         self._sources = {1: self._interpolate(1)}
 
@@ -81,7 +95,7 @@ class Cauchy(Samples):
         return {"experiments": len(self._experiments), "points": len(self._samples.points)}
 
     def _interpolate(self, degree: int) -> Sources:
-        """The fluxes as Lagrange functions on the boundary."""
+        """Return the fluxes as Lagrange functions on the boundary."""
         surface, projection = self.surface, self._samples
         space = fem.functionspace(surface.mesh, ("Lagrange", degree))
         quadrature = BoundaryQuadrature(surface, space, projection)

@@ -9,7 +9,7 @@ from fem_dot.algebra.layout import local_size, local_vector
 from fem_dot.data import ElectrodeData
 from fem_dot.errors import InputError
 from fem_dot.geometry.surface import Surface
-from fem_dot.measurements.base import checked_array, checked_points, require_near
+from fem_dot.measurements.checks import checked_array, checked_points, require_near
 from fem_dot.models.protocol import Expr
 from fem_dot.models.sources import Sources
 from fem_dot.runtime.parallel import largest, total
@@ -37,7 +37,7 @@ class Footprints:
             "electrode",
             origin,
         )
-        self.centres = projection.points
+        self.centres, self.normals = projection.points, projection.normals
         shares = sparse.lil_array((len(given), len(surface.facets)))
         for number, (centre, normal) in enumerate(zip(self.centres, projection.normals, strict=True)):
             height = None if heights is None or surface.dim == 2 else heights[number]
@@ -48,6 +48,7 @@ class Footprints:
             raise InputError(
                 f"{origin.at(self.areas.argmin())}: the electrode is too small for the mesh to resolve"
             )
+        self.widths = self.areas ** (1 / (surface.dim - 1))
         covered = shares.sum(axis=0)
         if largest(mesh.comm, covered) > 1 + 2 * SNAP:
             raise InputError(f"{origin.name}: electrodes overlap; is their width in the mesh's unit?")
@@ -67,11 +68,11 @@ class Footprints:
         return fem.Function(self._space)
 
     def value(self, function: Expr) -> Expr:
-        """The constant that a `function()` stands for, on a boundary facet."""
+        """Return the constant that a `function()` stands for, on a boundary facet."""
         return ufl.dot(function, self._normal)
 
     def densities(self) -> Sources:
-        """A unit current spread evenly under each electrode."""
+        """Return sources that are each a unit current, spread evenly under an electrode."""
         function = self.function()
         return Sources(
             function, self.value(function), sparse.csc_array(self.cover @ sparse.diags_array(1 / self.areas))
@@ -92,7 +93,7 @@ def _sizes(size: float | np.ndarray | None, count: int, data: ElectrodeData) -> 
 def _shares(
     surface: Surface, centre: np.ndarray, normal: np.ndarray, width: float, height: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's facets near an electrode, and the share of each that it covers."""
+    """Return this rank's facets near an electrode, and the share of each that it covers."""
     reach = np.hypot(width, height or 0) / 2 + surface.sizes
     facets = np.flatnonzero(
         (np.linalg.norm(surface.centres - centre, axis=1) < reach) & (surface.normals @ normal > 0.1)
@@ -110,7 +111,7 @@ def _shares(
 
 
 def _lattice(dim: int) -> np.ndarray:
-    """Barycentric coordinates of the centres of equal parts of a facet."""
+    """Return the barycentric coordinates of the centres of equal parts of a facet."""
     n = SUBDIVISIONS[dim]
     if dim == 2:
         inner = (np.arange(n)[:, None] + 0.5) / n

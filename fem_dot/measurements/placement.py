@@ -1,5 +1,7 @@
 """Optodes on a mesh: points, or Gaussian profiles on the surface."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sparse
 import ufl
@@ -9,14 +11,9 @@ from fem_dot.algebra.layout import local_size, local_vector
 from fem_dot.data import Optodes
 from fem_dot.errors import InputError
 from fem_dot.geometry.locate import evaluation_matrix, locate
-from fem_dot.geometry.surface import Surface
-from fem_dot.measurements.base import (
-    boundary_functionals,
-    checked_array,
-    checked_points,
-    require_near,
-    unit_hint,
-)
+from fem_dot.geometry.surface import Surface, tangents
+from fem_dot.measurements.base import boundary_functionals
+from fem_dot.measurements.checks import checked_array, checked_points, require_near, unit_hint
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
 from fem_dot.runtime.parallel import total
@@ -28,10 +25,13 @@ TAIL = 8.0
 
 
 class Placement:
-    """Sources or detectors. `depth` is how far below the surface a point goes. Collective."""
+    """A placement puts sources or detectors on a mesh, with points `depth` below its surface. Collective."""
 
-    def __init__(self, surface: Surface, optodes: Optodes, what: str, depth: float) -> None:
+    def __init__(
+        self, surface: Surface, optodes: Optodes, what: str, depth: float, *, checked: bool = True
+    ) -> None:
         self._surface, self._fixed, origin = surface, optodes.fixed, optodes.origin
+        self._optodes, self._what, self._depth = optodes, what, depth
         given = checked_points(optodes.positions, surface.dim, origin)
         width = np.asarray(optodes.width, float)
         self._widths = checked_array(
@@ -43,12 +43,12 @@ class Placement:
             )
         projection = surface.project(given)
         allowed = np.maximum(REACH * surface.diameter, projection.facet_sizes) + depth
-        require_near(surface, given, projection.distances, allowed, what, origin)
-        if len(given) > 3 and np.ptp(given, axis=0).max() < 0.01 * surface.diameter:
+        require_near(surface, given, checked * projection.distances, allowed, what, origin)
+        if checked and len(given) > 3 and np.ptp(given, axis=0).max() < 0.01 * surface.diameter:
             raise InputError(f"{origin.name}: the {what}s all lie on one spot{unit_hint(surface, given)}")
         self._resolved = projection.facet_sizes / 2
         self._smallest = np.maximum(depth, self._resolved)
-        self.positions = projection.points
+        self.positions, self._normals = projection.points, projection.normals
         self._centres = given if optodes.fixed else projection.points
         self._location = projection.location
         if (optodes.fixed or depth) and (self._widths == 0).any():
@@ -56,7 +56,7 @@ class Placement:
                 surface.mesh, given if optodes.fixed else projection.points - depth * projection.normals
             )
             found = inside.found(surface.comm)
-            if not optodes.fixed and not found.any():
+            if checked and not optodes.fixed and not found.any():
                 raise InputError(
                     f"{origin.name}: a point {what} lies 1/musp = {depth:.3g} mm deep, which is outside a "
                     f"mesh of size {surface.diameter:.3g}; lengths must be in mm, and musp in 1/mm"
@@ -64,21 +64,40 @@ class Placement:
             self._location = projection.location.overruled(inside, found)
 
     def functionals(self, model: Model, space: fem.FunctionSpace, degree: int) -> sparse.csr_array:
-        """Rows (optode, component) that read the observation."""
+        """Return rows (optode, component) that read the observation."""
         rows = self.points(model, space)
         if self._widths.any():
             rows = rows + boundary_functionals(model, space, self.profiles(degree))
         return rows
 
+    def slopes(self, model: Model, space: fem.FunctionSpace, degree: int) -> list[sparse.csr_array]:
+        """Return the derivative of `functionals` by a move along each tangent of the surface.
+
+        It is a central difference over about a facet, since the gradient within one cell is too rough.
+        """
+        steps = np.minimum(2 * self._resolved, REACH / 2 * self._surface.diameter)
+
+        def moved(offsets: np.ndarray) -> sparse.csr_array:
+            feet = self._surface.project(self.positions + offsets).points
+            optodes = replace(self._optodes, positions=self._centres + feet - self.positions)
+            placement = Placement(self._surface, optodes, self._what, self._depth, checked=False)
+            return placement.functionals(model, space, degree)
+
+        slopes = []
+        for tangent in tangents(self._normals):
+            change = moved(steps[:, None] * tangent) - moved(-steps[:, None] * tangent)
+            slopes.append(sparse.diags_array(np.repeat(0.5 / steps, change.shape[0] // len(steps))) @ change)
+        return slopes
+
     def points(self, model: Model, space: fem.FunctionSpace) -> sparse.csr_array:
-        """Rows (optode, component) for the optodes without a width, and empty ones for the rest."""
+        """Return rows (optode, component) for the optodes without a width, and empty ones for the rest."""
         rows = evaluation_matrix(space, model.observe, self._location)
         return (
             sparse.diags_array(np.repeat(self._widths == 0, rows.shape[0] // len(self._widths)) * 1.0) @ rows
         )
 
     def profiles(self, degree: int, *, widen_points: bool = False) -> Sources:
-        """Gaussians at the boundary nodes. Those of optodes that were placed for the user integrate to 1."""
+        """Return Gaussians at the boundary nodes. Those that were placed for the user integrate to 1."""
         surface, widths = self._surface, self._widths
         space = fem.functionspace(surface.mesh, ("Lagrange", degree))
         function, shape = fem.Function(space), (local_size(space), len(widths))

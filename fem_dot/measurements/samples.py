@@ -5,22 +5,19 @@ from abc import abstractmethod
 import numpy as np
 import scipy.sparse as sparse
 from dolfinx import fem
+from scipy.spatial.distance import cdist
 
+from fem_dot.algebra.dense import farthest_points
 from fem_dot.data import PointData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.locate import Location, evaluation_matrix, locate
 from fem_dot.geometry.surface import Projection, Surface
-from fem_dot.measurements.base import (
-    Acquisition,
-    Measurements,
-    checked_array,
-    checked_noise,
-    checked_points,
-    require_near,
-    with_values,
-)
+from fem_dot.measurements.base import Acquisition, Measurements, with_values
+from fem_dot.measurements.checks import checked_array, checked_noise, checked_points, require_near
+from fem_dot.measurements.observations import Observations
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
+from fem_dot.runtime.parallel import agreed
 
 # Smooth modes that dense samples are projected on. Finer detail has decayed before it reaches them.
 CURVE_MODES = 56
@@ -30,7 +27,7 @@ MODE_WIDTH = 1.5
 
 
 class Samples(Measurements):
-    """`values` has shape (experiments, points, components), with NaN where nothing is measured."""
+    """Samples have the shape (experiments, points, components), with NaN where nothing is measured."""
 
     def __init__(
         self,
@@ -42,31 +39,37 @@ class Samples(Measurements):
         noise: float | None,
         modes: int,
         origin: Origin,
+        deviations: np.ndarray | None = None,
     ) -> None:
-        self._location, self._shape = location, values.shape
+        self._location, self._shape, self._own_noise = location, values.shape, deviations is not None
         self._valid = ~np.isnan(values if reference is None else values + reference)
         experiment, point, component = np.nonzero(self._valid)
         if not experiment.size:
             raise InputError(f"{origin.name}: no value is given")
-        self.observed = values[self._valid]
-        self.reference = None if reference is None else reference[self._valid]
-        self._noise, self.groups = checked_noise(noise, "noise", origin), experiment
-        if (silent := self._peaks(self.observed) == 0).any():
+        observed, self._experiment = values[self._valid], experiment
+        if (silent := self._peaks(observed) == 0).any():
             raise InputError(f"{origin.name}: every value of experiment {experiment[silent][0] + 1} is zero")
-        self.guessed = np.full(len(experiment), noise is None)
         quantity = (
             np.full(len(point), "value")
             if values.shape[2] == 1
             else np.char.add("value ", (component + 1).astype(str))
         )
-        self.labels = {"quantity": quantity, "source": experiment + 1, "detector": point + 1}
-        self.positions = points[point]
         self._modes, self._lift = _projection(points, self._valid, modes)
         # The largest noisy value overstates the largest true one, which the smooth part shows better.
-        self.std = self._noise * self._peaks(self._lift @ (self._lift.T @ self.observed))
+        std = checked_noise(noise, "noise", origin) * self._peaks(self._lift @ (self._lift.T @ observed))
+        self.data = Observations(
+            values=observed,
+            reference=None if reference is None else reference[self._valid],
+            std=std if deviations is None else deviations[self._valid],
+            estimated=np.full(len(experiment), noise is None and deviations is None),
+            groups=experiment,
+            labels={"quantity": quantity, "source": experiment + 1, "detector": point + 1},
+            positions=points[point],
+        )
 
     @abstractmethod
-    def sources(self, degree: int) -> Sources: ...
+    def sources(self, degree: int) -> Sources:
+        """Return the experiments' sources, for a state of this degree. Collective."""
 
     def acquire(self, model: Model, space: fem.FunctionSpace, degree: int) -> Acquisition:
         probe = evaluation_matrix(space, model.observe, self._location)
@@ -84,14 +87,14 @@ class Samples(Measurements):
         return self._lift
 
     def targets(self, readings: np.ndarray, scattered: np.ndarray) -> np.ndarray:
-        values = self.observed if self.reference is None else self.predict(readings) + scattered
+        values = self.data.values if self.data.reference is None else self.predict(readings) + scattered
         return self._spread(values).reshape(readings.shape)
 
     def _peaks(self, values: np.ndarray) -> np.ndarray:
-        """For each datum, the largest magnitude in its experiment."""
+        """Return, for each datum, the largest magnitude in its experiment."""
         peaks = np.zeros(self._shape[0])
-        np.maximum.at(peaks, self.groups, np.abs(values))
-        return peaks[self.groups]
+        np.maximum.at(peaks, self._experiment, np.abs(values))
+        return peaks[self._experiment]
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         full = np.full(self._shape, np.nan)
@@ -99,11 +102,12 @@ class Samples(Measurements):
         return full
 
     def _noisy(self, values: np.ndarray, random: np.random.Generator, noise: float | None) -> np.ndarray:
-        return self._spread(values + (noise or 0) * self._peaks(values) * random.standard_normal(len(values)))
+        std = self.data.std if self._own_noise else (noise or 0) * self._peaks(values)
+        return self._spread(values + std * random.standard_normal(len(values)))
 
 
 class Points(Samples):
-    """A user's model, observed anywhere in the body."""
+    """A user's model is observed at points anywhere in the body. Construction is collective."""
 
     kind = "points"
 
@@ -141,11 +145,13 @@ class Points(Samples):
 
     def sources(self, degree: int) -> Sources:
         mesh = self.surface.mesh
-        shape = np.shape(self._data.sources[0](self._trial_points()))[:-1]
+        with agreed(mesh.comm):
+            shape = np.shape(self._data.sources[0](self._trial_points()))[:-1]
         function = fem.Function(fem.functionspace(mesh, ("Lagrange", degree + 1, shape)))
         columns = []
         for source in self._data.sources:
-            function.interpolate(source)
+            with agreed(mesh.comm):
+                function.interpolate(source)
             columns.append(sparse.csc_array(function.x.array[:, None]))
         return Sources(function, function, sparse.hstack(columns, format="csc"))
 
@@ -158,7 +164,7 @@ class Points(Samples):
 
 
 def slack(surface: Surface, projection: Projection) -> np.ndarray:
-    """How far a point of the true boundary may be from a mesh of it: curvature, and rounded coordinates."""
+    """Return how far curvature and rounded coordinates may put a point of the boundary from its mesh."""
     return np.maximum(0.35 * projection.facet_sizes, 2e-3 * surface.diameter)
 
 
@@ -169,7 +175,7 @@ def _components(surface: Surface, model: Model) -> int:
 def _projection(
     points: np.ndarray, valid: np.ndarray, count: int
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Orthonormal modes as rows over the detectors; and the map from their readings back to the data."""
+    """Return orthonormal modes as rows over the detectors, and the map from their readings back to the data."""
     experiments, _, components = valid.shape
     rows: list[sparse.csr_array] = []
     used: list[list[int]] = [[] for _ in range(experiments)]
@@ -191,12 +197,8 @@ def _projection(
 
 
 def _smooth_modes(points: np.ndarray, count: int) -> np.ndarray:
-    """Orthonormal columns that span Gaussians around evenly spread centres."""
+    """Return orthonormal columns that span Gaussians around evenly spread centres."""
     if len(np.unique(points, axis=0)) <= count:
         return np.eye(len(points))
-    distances = [np.linalg.norm(points - points[0], axis=1)]
-    nearest = distances[0]
-    while len(distances) < count:
-        distances.append(np.linalg.norm(points - points[nearest.argmax()], axis=1))
-        nearest = np.minimum(nearest, distances[-1])
-    return np.linalg.qr(np.exp(-0.5 * (np.array(distances).T / (2 * MODE_WIDTH * nearest.max())) ** 2))[0]
+    centres, reach = farthest_points(points, count)
+    return np.linalg.qr(np.exp(-0.5 * (cdist(points, points[centres]) / (2 * MODE_WIDTH * reach)) ** 2))[0]

@@ -1,5 +1,6 @@
 """Small collective operations. Every function here must be called by all ranks."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,15 +12,23 @@ from mpi4py import MPI
 @contextmanager
 def agreed(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block itself must not communicate."""
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         failure = error
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(failure, root=first)
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
         raise failure if failure is not None and comm.rank == first else shared
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    """Return the error, or one with the same words if it could not be rebuilt on another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
@@ -32,7 +41,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 
 def total(comm: MPI.Comm, local: Any) -> Any:
-    """The sum over ranks of a number or an array."""
+    """Return the sum over ranks of a number or an array."""
     if comm.size == 1:
         return local
     buffer = np.array(local, order="C")
@@ -41,5 +50,5 @@ def total(comm: MPI.Comm, local: Any) -> Any:
 
 
 def largest(comm: MPI.Comm, values: np.ndarray, initial: float = -np.inf) -> float:
-    """The maximum of an array that is spread over the ranks, some of which may hold none of it."""
+    """Return the maximum of an array that is spread over the ranks, some of which may hold none of it."""
     return comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX)

@@ -1,12 +1,11 @@
-"""The regulariser of Gauss-Newton: L1 + H1 or total variation + box, with a weight for each unknown."""
-
-from dataclasses import dataclass
+"""The penalty on nodal values: L1 + H1 or total variation + box, with a weight for each unknown."""
 
 import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
 from fem_dot.geometry.graph import BALL
+from fem_dot.inversion.priors.base import ShapeProfile
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.runtime.parallel import largest
 from fem_dot.settings import Settings
@@ -17,7 +16,7 @@ SPARSITY = 3.0
 # The H1 term equals the L1 term where x = bound^2 / 2.25, so wider bounds allow more compact inclusions.
 SMOOTHNESS = 4.5
 # The length in the H1 norm, as a share of the body's.
-LENGTH = 0.025
+H1_LENGTH = 0.025
 # Total variation replaces |g|^2 by 2 TV_WEIGHT sqrt(|g|^2 + TV_FLAT^2), for g = length x grad x.
 TV_WEIGHT = 0.3
 TV_FLAT = 0.02
@@ -26,41 +25,26 @@ WITHIN_REGIONS = 10.0
 ACROSS_REGIONS = 0.01
 # Within a shape, the relative variation of the contrast that is expected over one radius.
 VARIATION = 0.1
-# A node that a shape fills by less than this share lies outside it.
-FRINGE = 0.02
 
 
-@dataclass(frozen=True)
-class Guide:
-    """Shapes that explain the data, as vectors over the unknowns. Both are zero outside the shapes."""
+class Regulariser:
+    """This is psi(x) = tau sum w |x| + (a / 2) integral of (w / mass) (x^2 + length^2 |grad x|^2).
 
-    contrast: np.ndarray
-    radius: np.ndarray
-
-    def variances(self, unknowns: Unknowns) -> np.ndarray:
-        """Of independent nodal values whose mean over a shape varies by its contrast."""
-        dim = unknowns.graph.dim
-        return self.contrast**2 * BALL[dim] * self.radius**dim / unknowns.mass
-
-
-class Prior:
-    """psi(x) = tau sum w |x| + (a / 2) integral of (w / mass) (x^2 + length^2 |grad x|^2).
-
-    Inside the guide's shapes the data have already paid for a change, so the L1 weight is zero, and the
+    Inside the shapes the data have already paid for a change, so the L1 weight is zero, and the
     H1 norm is that of x over the shape's own profile. Collective; call `close`.
     """
 
-    def __init__(self, unknowns: Unknowns, settings: Settings, guide: Guide) -> None:
+    def __init__(self, unknowns: Unknowns, settings: Settings, shapes: ShapeProfile) -> None:
         self._unknowns, graph = unknowns, unknowns.graph
         self.sparsity = settings.sparsity or SPARSITY
         self._total_variation = settings.prior == "tv"
-        self._length = LENGTH * unknowns.volume ** (1 / graph.dim)
+        self._length = H1_LENGTH * unknowns.length
         self._edges = np.ones(len(graph.weights))
         if settings.structural_prior and unknowns.regions is not None:
             same = unknowns.regions[graph.tails] == unknowns.regions[graph.heads]
             self._edges = np.where(same, WITHIN_REGIONS, ACROSS_REGIONS)
-        self._profiles, self._radii = unknowns.split(np.abs(guide.contrast)), unknowns.split(guide.radius)
-        self._outside = guide.radius == 0
+        self._profiles, self._radii = unknowns.split(np.abs(shapes.contrast)), unknowns.split(shapes.radius)
+        self._outside = shapes.radius == 0
         lower, upper = (np.abs(bound).reshape(-1, len(unknowns.names)).T for bound in unknowns.box())
         self.smoothness = np.array(
             [SMOOTHNESS / largest(unknowns.comm, row) ** 2 for row in np.maximum(lower, upper)]
@@ -71,7 +55,7 @@ class Prior:
     def penalty(
         self, l1: np.ndarray, h1: np.ndarray, x: np.ndarray, box: tuple[np.ndarray, np.ndarray], scale: float
     ) -> Penalty:
-        """`scale` x psi for these weights, with total variation as the quadratic that touches it at x."""
+        """Return `scale` times psi for these weights. Total variation is the quadratic that touches it at x."""
         unknowns = self._unknowns
         densities, current = unknowns.split(h1 / unknowns.mass), unknowns.split(x)
         blocks = {
@@ -85,6 +69,7 @@ class Prior:
         return Penalty(self._matrix, scale * l1 * self._outside, *box)
 
     def close(self) -> None:
+        """Destroy the penalty's matrix."""
         if self._matrix is not None:
             self._matrix.destroy()
 

@@ -1,4 +1,4 @@
-"""Homogeneous star-shaped inclusions, each a few numbers, and the nodal field that they make."""
+"""Star-shaped inclusions, each a few numbers, and the nodal field that they make."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +10,10 @@ import scipy.sparse as sparse
 from scipy.special import expit, logit
 
 from fem_dot.geometry.graph import BALL
+from fem_dot.inversion.priors.base import STRENGTH_SPREAD
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.runtime.parallel import largest
 
-# An edge spreads over this many node spacings to each side, so that it moves smoothly through the mesh.
-EDGE = 1.0
 # The prior of an outline: deviations of ln radius in the second harmonics, and in the rest up to ORDER.
 ORDER = 4
 ELONGATION = 0.08
@@ -30,33 +29,48 @@ PLACE_SPREAD = 0.4
 LOOSE_SHARE = 0.55
 KNOWN_SIGN_SHARE = 0.83
 LIKELIEST_CONTRAST = 2.5
-STRENGTH_SPREAD = 0.7
 # The integral of |x|, over the body's volume, that costs a factor e in probability.
 MASS = 0.02
+# Strengths and outlines follow Student's t with these degrees of freedom, so that clear data overrule them.
+TAILS = float(__import__("os").environ.get("TAILS", 6.0))
 
 
 @dataclass(frozen=True)
 class Shape:
-    """ln radius = size + outline . harmonics(direction), and the contrast is limit x expit(strength)."""
+    """A shape has ln radius = size + outline . harmonics(direction), and x = limit expit(strength)."""
 
     field: int
     limit: float
     """The bound on x on this shape's side of the background."""
     parameters: np.ndarray
-    """Centre, size, strength, outline."""
+    """The centre, the size, the strength and the outline."""
+    soft: bool = False
+    """Whether it fades like a Gaussian, to half its contrast at its radius. Otherwise it has a sharp edge."""
+
+
+@dataclass(frozen=True)
+class ShapePrior:
+    """This is minus the log prior density at some shapes, with its quadratic model there."""
+
+    value: float
+    drift: np.ndarray
+    """The step to the model's minimum."""
+    spread: np.ndarray
+    """The model's standard deviations."""
+    occam: float
+    """The correction of the evidence for the model's being wider or narrower than the prior's core."""
 
 
 class Shapes:
-    """Draws shapes on the owned and ghost nodes, and states their prior. Construction is collective."""
+    """This draws shapes on the owned and ghost nodes, and states their prior. Construction is collective."""
 
-    def __init__(self, unknowns: Unknowns, order: int = ORDER) -> None:
+    def __init__(self, unknowns: Unknowns, box: tuple[np.ndarray, np.ndarray], order: int = ORDER) -> None:
         graph, self._unknowns = unknowns.graph, unknowns
         self.dim, self.order, self._points = graph.dim, order, graph.coordinates
-        self.length = unknowns.volume ** (1 / self.dim)
-        self._spacing = EDGE * graph.layout.extended(graph.mass ** (1 / self.dim))
-        self._lower, self._upper = (
-            np.array(list(unknowns.split(bound).values())) for bound in unknowns.box()
-        )
+        self.length, self.box = unknowns.length, box
+        # A sharp edge spreads over a node spacing to each side, so that it moves smoothly through the mesh.
+        self._spacing = graph.layout.extended(graph.mass ** (1 / self.dim))
+        self._lower, self._upper = (np.array(list(unknowns.split(bound).values())) for bound in box)
         self.limits = [
             (-largest(unknowns.comm, -low), largest(unknowns.comm, high))
             for low, high in zip(self._lower, self._upper, strict=True)
@@ -67,7 +81,7 @@ class Shapes:
         """The number of a shape's parameters."""
 
     def disc(self, field: int, sign: float, centre: np.ndarray, radius: float) -> Shape:
-        """A round shape of the contrast that is likeliest beforehand."""
+        """Return a round shape of the contrast that is likeliest beforehand."""
         limit = self.limits[field][int(sign > 0)]
         share = LOOSE_SHARE if all(self.limits[field]) else KNOWN_SIGN_SHARE
         strength = logit(min(share, LIKELIEST_CONTRAST / abs(limit)))
@@ -78,47 +92,57 @@ class Shapes:
         )
 
     def radius(self, shape: Shape) -> float:
+        """Return the geometric mean of a shape's radii."""
         return float(np.exp(shape.parameters[self.dim]))
 
     def contrast(self, shape: Shape) -> float:
+        """Return x inside a shape."""
         return shape.limit * float(expit(shape.parameters[self.dim + 1]))
 
     def elongation(self, shape: Shape) -> float:
-        """In prior deviations."""
+        """Return the size of a shape's second harmonics, in prior deviations."""
         return float(np.linalg.norm((shape.parameters[self.dim + 2 :] / self.outline)[self._second]))
 
     def overlap(self, first: Shape, second: Shape) -> bool:
+        """Say whether two shapes would overlap if they were round."""
         apart = np.linalg.norm((first.parameters - second.parameters)[: self.dim])
         return bool(apart < self.radius(first) + self.radius(second))
 
-    def prior(self, shapes: Sequence[Shape]) -> tuple[float, np.ndarray, np.ndarray]:
-        """Minus the log density; its gradient in units of the standard deviations; and those."""
-        value, gradient, spread, dim = 0.0, [np.zeros(0)], [np.zeros(0)], self.dim
+    def prior(self, shapes: Sequence[Shape]) -> "ShapePrior":
+        """Return the prior of a set of shapes, as the Gaussian that touches it there."""
+        value, occam, drift, spread, dim = 0.0, 0.0, [np.zeros(0)], [np.zeros(0)], self.dim
         for shape in shapes:
             likely = self.disc(shape.field, shape.limit, shape.parameters[:dim], RADIUS * self.length)
             widths = np.concatenate(
                 [np.full(dim, PLACE_SPREAD * self.length), [RADIUS_SPREAD, STRENGTH_SPREAD], self.outline]
             )
-            away = (shape.parameters - likely.parameters) / widths
+            away = shape.parameters - likely.parameters
+            value += (away[dim] / widths[dim]) ** 2 / 2
+            for part in (slice(dim + 1, dim + 2), slice(dim + 2, None)):
+                count, square = len(away[part]), np.sum((away[part] / widths[part]) ** 2)
+                value += (TAILS + count) / 2 * np.log1p(square / TAILS)
+                widths[part] *= (widening := np.sqrt((TAILS + square) / (TAILS + count)))
+                occam -= count * np.log(widening)
             # The L1 norm of the shape, which keeps a large one from hiding where the data see little.
             mass = abs(self.contrast(shape)) * BALL[dim] * (self.radius(shape) / self.length) ** dim / MASS
-            slope = away / widths
+            slope = away / widths**2
             slope[dim : dim + 2] += mass * np.array([dim, 1 - self.contrast(shape) / shape.limit])
             widths[dim] = (widths[dim] ** -2 + dim**2 * mass) ** -0.5
-            value += away @ away / 2 + mass
-            gradient.append(slope * widths)
+            value += mass
+            drift.append(-slope * widths**2)
             spread.append(widths)
-        return value, np.concatenate(gradient), np.concatenate(spread)
+        return ShapePrior(float(value), np.concatenate(drift), np.concatenate(spread), float(occam))
 
     def moved(self, shapes: Sequence[Shape], step: np.ndarray) -> list[Shape]:
+        """Return the shapes after a step of all their parameters."""
         return [
             replace(s, parameters=s.parameters + part)
-            for s, part in zip(shapes, step.reshape(len(shapes), -1), strict=True)
+            for s, part in zip(shapes, step.reshape(len(shapes), self.size), strict=True)
         ]
 
     def stride(self, shapes: Sequence[Shape], step: np.ndarray) -> float:
-        """How far a step goes, where 1 is about as far as a linearisation holds."""
-        parts = step.reshape(len(shapes), -1)
+        """Return how far a step goes, where 1 is about as far as a linearisation holds."""
+        parts = step.reshape(len(shapes), self.size)
         reach = [max(self.radius(shape), 0.08 * self.length) for shape in shapes]
         shifts = np.linalg.norm(parts[:, : self.dim], axis=1) / reach
         outline = np.linalg.norm(parts[:, self.dim + 2 :], axis=1)
@@ -129,16 +153,17 @@ class Shapes:
                     np.abs(parts[:, self.dim]) / 0.5,
                     np.abs(parts[:, self.dim + 1]) / 1.5,
                     outline / 0.25,
-                ]
+                ],
+                initial=0,
             )
         )
 
     def cover(self, shape: Shape, *, slopes: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The local nodes that a shape touches, its share of each, and that share's derivatives."""
+        """Return the local nodes that a shape touches, its share of each, and that share's derivatives."""
         dim, parameters = self.dim, shape.parameters
         offsets = self._points - parameters[:dim]
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        furthest = 1.1 * self.radii(shape, directions(dim)).max()
+        furthest = (2.1 if shape.soft else 1.1) * self.radii(shape, directions(dim)).max()
         nodes = np.flatnonzero(distances < furthest + self._spacing)
         offsets, spacing = offsets[nodes], self._spacing[nodes]
 
@@ -147,7 +172,9 @@ class Shapes:
             distances = np.sqrt(np.sum(offsets**2, axis=1) + (0.1 * spacing) ** 2)
             waves = harmonics(offsets / distances[:, None], self.order)
             radii = np.exp(parameters[dim] + waves @ parameters[dim + 2 :])
-            return (radii - distances) / spacing, radii / spacing, waves
+            widths = np.hypot(spacing, shape.soft * radii)
+            depths = (radii - distances) / widths
+            return depths, radii / widths * (1 - shape.soft * depths * radii / widths), waves
 
         depths, radii, waves = depth(offsets)
         t = np.clip(depths, -1, 1)
@@ -160,28 +187,30 @@ class Shapes:
         return nodes[touched], (0.5 + 0.75 * t - 0.25 * t**3)[touched], derivatives[touched]
 
     def radii(self, shape: Shape, towards: np.ndarray) -> np.ndarray:
+        """Return the distance from a shape's centre to its outline along each unit vector."""
         return self.radius(shape) * np.exp(harmonics(towards, self.order) @ shape.parameters[self.dim + 2 :])
 
-    def draw(self, shapes: Sequence[Shape]) -> tuple[np.ndarray, list[sparse.csr_array]]:
-        """x over the unknowns; and for each shape, x's derivatives at the local nodes, a row a parameter."""
-        fields, covers = np.zeros_like(self._lower), [self.cover(shape) for shape in shapes]
+    def draw(
+        self, shapes: Sequence[Shape], *, slopes: bool = True
+    ) -> tuple[np.ndarray, list[sparse.csr_array]]:
+        """Return x, and for each shape its derivatives at the local nodes, with a row for each parameter."""
+        fields, covers = np.zeros_like(self._lower), [self.cover(shape, slopes=slopes) for shape in shapes]
         for shape, (nodes, shares, _) in zip(shapes, covers, strict=True):
             fields[shape.field, nodes] += self.contrast(shape) * shares
         clipped, derivatives = np.clip(fields, self._lower, self._upper), []
-        for shape, (nodes, shares, slopes) in zip(shapes, covers, strict=True):
+        for shape, (nodes, shares, rises) in zip(shapes, covers, strict=True) if slopes else ():
             contrast = self.contrast(shape)
-            slopes = contrast * slopes
-            slopes[:, self.dim + 1] = shares * contrast * (1 - contrast / shape.limit)
-            slopes *= (clipped == fields)[shape.field, nodes, None]
-            count = slopes.shape[1]
-            layout = slopes.T.ravel(), np.tile(nodes, count), np.arange(count + 1) * len(nodes)
-            derivatives.append(sparse.csr_array(layout, (count, fields.shape[1])))
+            rises = contrast * rises
+            rises[:, self.dim + 1] = shares * contrast * (1 - contrast / shape.limit)
+            rises *= (clipped == fields)[shape.field, nodes, None]
+            layout = rises.T.ravel(), np.tile(nodes, self.size), np.arange(self.size + 1) * len(nodes)
+            derivatives.append(sparse.csr_array(layout, (self.size, fields.shape[1])))
         return clipped[:, : self._unknowns.layout.owned].T.ravel(), derivatives
 
 
 @cache
 def directions(dim: int, count: int = 400) -> np.ndarray:
-    """Unit vectors, evenly spread."""
+    """Return evenly spread unit vectors."""
     steps = np.arange(count) + 0.5
     if dim == 2:
         return np.column_stack([np.cos(2 * np.pi * steps / count), np.sin(2 * np.pi * steps / count)])
@@ -190,7 +219,7 @@ def directions(dim: int, count: int = 400) -> np.ndarray:
 
 
 def harmonics(towards: np.ndarray, order: int) -> np.ndarray:
-    """Harmonics of degrees 2 to `order`, with mean square 1. Lower ones would only move or scale a shape."""
+    """Return harmonics of degrees 2 to `order`, with mean square 1. Lower ones move or scale a shape."""
     powers, mixture, _ = _harmonic_basis(towards.shape[1], order)
     return _monomials(towards, powers) @ mixture
 
@@ -204,7 +233,7 @@ def _monomials(towards: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 @cache
 def _harmonic_basis(dim: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Monomials' exponents, their mixtures that are orthonormal on the sphere, and each mixture's degree."""
+    """Return monomials' exponents, their orthonormal mixtures on the sphere, and each mixture's degree."""
     every = [
         np.bincount(axes, minlength=dim)
         for degree in range(order + 1)

@@ -19,6 +19,7 @@ from scipy.special import expit, logit
 from fem_dot.algebra.layout import local_vector
 from fem_dot.algebra.linear import DIRECT, LinearSolver, Options
 from fem_dot.geometry.graph import BALL
+from fem_dot.inversion.priors.base import STRENGTH_SPREAD
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.runtime.parallel import largest, total
 
@@ -31,8 +32,7 @@ FORGIVEN = 0.7
 EDGE = 1.1
 # The bounds are taken to leave this margin, in ln, beyond the contrast that the user expects, up to a most.
 MARGIN = 0.5
-LIKELIEST_CONTRAST = 4.0
-STRENGTH_SPREAD = 0.7
+STRONGEST_EXPECTED = 4.0
 # A phase whose bound is nearer than this to the background, in ln, has no room for an inclusion.
 LEAST_ROOM = 1e-3
 # A is well conditioned, so beyond this many nodes an iteration is cheaper than its factors.
@@ -41,17 +41,17 @@ ITERATIVE: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9}
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """Inclusions drawn on the mesh. Nodal arrays have a row an owned node, and a column a phase."""
+class Regions:
+    """These are inclusions on the mesh. Nodal arrays have a row an owned node, and a column a phase."""
 
     levels: np.ndarray
     shares: np.ndarray
     parts: np.ndarray
     """The inclusion that each node has a share of, or -1."""
     phases: np.ndarray
-    """Of each inclusion."""
+    """The phase of each inclusion."""
     strengths: np.ndarray
-    """Of each inclusion: its contrast is its phase's bound x expit(strength)."""
+    """Each inclusion's x is its phase's bound times expit(strength)."""
     volumes: np.ndarray
     x: np.ndarray
     by_level: np.ndarray
@@ -63,17 +63,17 @@ class Sketch:
     """Minus the log prior."""
 
     def nodal(self, values: np.ndarray) -> np.ndarray:
-        """A value for each inclusion, at its nodes; zero elsewhere."""
+        """Return each inclusion's value at its nodes, and zero elsewhere."""
         return np.append(values, 0)[self.parts]
 
 
 class LevelSets:
-    """`length` is that of the smoothing. Every method is collective; call `close`."""
+    """This draws level sets that are smoothed over `length`. Every method is collective; call `close`."""
 
-    def __init__(self, unknowns: Unknowns, allowed: np.ndarray, length: float) -> None:
+    def __init__(self, unknowns: Unknowns, box: tuple[np.ndarray, np.ndarray], length: float) -> None:
         self.unknowns, self.comm, graph = unknowns, unknowns.comm, unknowns.graph
         self.length, self.mass, count = length, graph.mass[:, None], len(unknowns.names)
-        self._box = [(bound * allowed).reshape(-1, count) for bound in unknowns.box()]
+        self._box = [bound.reshape(-1, count) for bound in box]
         rooms = [
             (field, sign * largest(self.comm, sign * bound[:, field], 0))
             for field in range(count)
@@ -83,7 +83,7 @@ class LevelSets:
         self.fields = np.array([field for field, _ in rooms], int)
         self.limits = np.array([limit for _, limit in rooms])
         size = np.abs(self.limits)
-        self.likely = logit(np.minimum(np.maximum(size - MARGIN, size / 2), LIKELIEST_CONTRAST) / size)
+        self.likely = logit(np.minimum(np.maximum(size - MARGIN, size / 2), STRONGEST_EXPECTED) / size)
         # Across a straight border psi has the slope 1 / (4 length), and the bracket is 3 length / 8.
         self.sharp = np.minimum(EDGE * self.mass ** (1 / graph.dim) / (4 * length), 0.5)
         self.edge: np.ndarray | float = self.sharp
@@ -101,21 +101,22 @@ class LevelSets:
         self._solver.factor()
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """A^-1 of each column."""
+        """Return A^-1 times each column."""
         return self._solver.solve(loads) if loads.shape[1] else loads
 
     def smooth(self, nodal: np.ndarray) -> np.ndarray:
+        """Return A^-1 M times each column, which smooths it over `length`."""
         return self.solve(self.mass * nodal)
 
     def ball_cost(self, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the borders of balls cost, and its derivative. A very small one pays by volume."""
+        """Return what the borders of balls cost, and its derivative. A very small one pays by volume."""
         dim, volumes = self.unknowns.graph.dim, np.maximum(volumes, 1e-300)
         ratio = 0.75 * dim * self.length * (BALL[dim] / volumes) ** (1 / dim)
         share = 1 / (1 + ratio**-2)
         costs = self.beta / 2 * volumes * np.sqrt(share)
         return costs, costs / volumes * (1 - (1 - share) / dim)
 
-    def draw(self, levels: np.ndarray, strengths: np.ndarray, weights: np.ndarray) -> Sketch:
+    def draw(self, levels: np.ndarray, strengths: np.ndarray, weights: np.ndarray) -> Regions:
         """Each connected inclusion takes the weighted mean of the nodal `strengths` that it covers."""
         layout = self.unknowns.layout
         t = np.clip((levels - 0.5) / self.edge, -1, 1)
@@ -156,18 +157,20 @@ class LevelSets:
             - FORGIVEN * balls.sum()
             + np.sum((means - self.likely[phases]) ** 2) / (2 * STRENGTH_SPREAD**2)
         )
-        return Sketch(
+        return Regions(
             levels, shares, parts, phases, means, volumes, x.ravel(), by_level, by_strength, pull, float(cost)
         )
 
     def moved(
-        self, sketch: Sketch, levels: np.ndarray | float, strengths: np.ndarray | float = 0.0
-    ) -> Sketch:
-        """With these changes."""
-        return self.draw(sketch.levels + levels, sketch.nodal(sketch.strengths + strengths), sketch.shares)
+        self, regions: Regions, levels: np.ndarray | float, strengths: np.ndarray | float = 0.0
+    ) -> Regions:
+        """Return the inclusions after these changes of their levels and strengths."""
+        return self.draw(
+            regions.levels + levels, regions.nodal(regions.strengths + strengths), regions.shares
+        )
 
-    def traced(self, x: np.ndarray) -> Sketch:
-        """Inclusions like those of an image, each coefficient's at the strength of its peak."""
+    def traced(self, x: np.ndarray) -> Regions:
+        """Return inclusions like those of an image, each coefficient's at the strength of its peak."""
         image = np.tanh(x.reshape(-1, len(self.unknowns.names))[:, self.fields] / 2)
         peaks = np.array([largest(self.comm, np.abs(column), 1e-6) for column in image.T])
         strengths = logit(np.minimum(2 * np.arctanh(peaks) / np.abs(self.limits), expit(self.likely + 1)))
@@ -175,6 +178,7 @@ class LevelSets:
         return self.draw(levels, strengths + 0 * levels, levels)
 
     def close(self) -> None:
+        """Destroy the smoother."""
         self._solver.close()
 
     def _parts(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,20 @@
-"""Proposals for a better set of shapes: one fewer, one relabelled, one split in two, or one more."""
+"""Proposals for a better set of shapes: one fewer, one relabelled, softened or split in two, or one more."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from fem_dot.inversion import evidence
-from fem_dot.inversion.guide.fit import Fit
-from fem_dot.inversion.guide.shapes import Shape, Shapes, directions
-from fem_dot.inversion.medium import Medium
-from fem_dot.inversion.noise import principal_axes
+from fem_dot.algebra.dense import principal_axes
+from fem_dot.inversion import columns
+from fem_dot.inversion.evidence import SIGNIFICANT
+from fem_dot.inversion.gauss_newton import Stop
+from fem_dot.inversion.misfit import Misfit
+from fem_dot.inversion.priors.shapes.family import Shape, Shapes, directions
+from fem_dot.inversion.priors.shapes.fit import Shaped
+from fem_dot.inversion.search import Proposals
 from fem_dot.runtime.parallel import largest, total
 
-# Shapes explain the data when the residual's strongest direction is within this factor of its weakest.
-EXPLAINED = 3.0
 # A shape may be spare if the others can take over all but this many noise deviations of its signal.
 SPARE = 5.0
 # A shape that explains the data may still be two, if it is elongated by this many prior deviations.
@@ -29,33 +30,29 @@ RIVAL = 0.5
 RADII = np.geomspace(0.01, 0.25, 12)
 PLACING_STEPS = 8
 
-type Proposals = list[tuple[str, list[Shape]]]
-
-
-def explains(fit: Fit) -> bool:
-    return bool(fit.noise[0] < EXPLAINED * fit.noise[-1])
-
 
 class Moves:
-    """Every method is collective. `level` is the detection level of direct sampling."""
+    """Moves are chosen to first order, with the detection `level` of direct sampling. Collective."""
 
-    def __init__(self, medium: Medium, family: Shapes, level: float) -> None:
-        self._medium, self._family, self._level = medium, family, level
-        self._unknowns, self._comm = medium.unknowns, medium.unknowns.comm
+    def __init__(self, misfit: Misfit, family: Shapes, level: float) -> None:
+        self._misfit, self._family, self._level = misfit, family, level
+        self._unknowns, self._comm = misfit.unknowns, misfit.unknowns.comm
 
-    def of(self, fit: Fit) -> Iterator[Proposals]:
-        """Groups of rival proposals, the cheapest and most promising group first."""
-        shapes = fit.trial.shapes
+    def of(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
+        """Yield groups of rival proposals, the cheapest and most promising group first."""
+        shapes, unsettled = fit.trial.parameters, fit.stop in (Stop.OUT_OF_STEPS, Stop.HOPELESS)
 
         def without(number: int) -> list[Shape]:
             return [*shapes[:number], *shapes[number + 1 :]]
 
-        if explains(fit) and not fit.settled:
+        if fit.local.explanation.white and unsettled:
             yield [("refined", shapes)]
         needs = [np.linalg.norm(signal @ _beyond(others)) for signal, others in self._parts(fit)]
         if len(shapes) > 1 and min(needs) < SPARE:
             yield [("removed", without(int(np.argmin(needs))))]
-        if explains(fit):
+        if softened := self._softened(fit):
+            yield [("softened or sharpened", softened)]
+        if fit.local.explanation.white:
             odd = [self._family.elongation(shape) for shape in shapes]
             if max(odd, default=0) > ELONGATED:
                 number = int(np.argmax(odd))
@@ -88,19 +85,19 @@ class Moves:
         yield usurpers[:1] + splits[:1] + [("added", [*shapes, shape]) for shape in births]
         # Other shapes may have grown to imitate what a wide pair would explain, and then no gain shows.
         yield [("split", without(number) + halves) for _, number, halves in self._splits(fit, APART[-1:])[:2]]
-        if not fit.settled:
+        if unsettled:
             yield [("refined", shapes)]
 
-    def _parts(self, fit: Fit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each shape its whitened signal, which grows with its volume; and the others' derivatives."""
+    def _parts(self, fit: Shaped) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each shape's whitened signal, which grows with its volume, and the others' derivatives."""
         dim, size = self._family.dim, self._family.size
-        for number, shape in enumerate(fit.trial.shapes):
+        for number in range(len(fit.trial.parameters)):
             own = number * size + np.arange(size)
-            by_size = fit.jacobian[:, own[dim]] / self._family.prior([shape])[2][dim]
-            yield by_size / dim, np.delete(fit.jacobian, own, axis=1)
+            by_size = fit.local.jacobian[:, own[dim]] / fit.local.spread[own[dim]]
+            yield by_size / dim, np.delete(fit.local.jacobian, own, axis=1)
 
     def _long_way(self, shape: Shape) -> np.ndarray:
-        """From the centre of an elongated shape to that of one of its halves."""
+        """Return the way from the centre of an elongated shape to that of one of its halves."""
         family, towards = self._family, directions(self._family.dim)
         axis = np.linalg.eigh((towards.T * family.radii(shape, towards) ** (family.dim + 2)) @ towards)[1][
             :, -1
@@ -118,23 +115,47 @@ class Moves:
             halves.append(replace(shape, parameters=parameters))
         return halves
 
-    def _splits(self, fit: Fit, distances: Sequence[float]) -> list[tuple[float, int, list[Shape]]]:
-        """For each shape, the two halves that fit best to first order, after their gain; the best first."""
-        family, unknowns, offers = self._family, self._unknowns, []
-        jacobian, owned = self._medium.jacobian(fit.trial.solution), unknowns.layout.owned
-        axes = directions(family.dim, 2 * AXES[family.dim])[: AXES[family.dim]]
-
-        def effect(shape: Shape) -> np.ndarray:
+    def _effect(self, fit: Shaped, shapes: list[Shape]) -> np.ndarray:
+        """Return this rank's part of the shapes' signal, to first order about a fit."""
+        family, unknowns, jacobian = self._family, self._unknowns, self._misfit.jacobian(fit.trial.solution)
+        effect = np.zeros(jacobian.shape[1])
+        for shape in shapes:
             nodes, shares, _ = family.cover(shape, slopes=False)
-            return (
+            mine = nodes < unknowns.layout.owned
+            effect += (
                 family.contrast(shape)
-                * shares[nodes < owned]
-                @ jacobian[nodes[nodes < owned] * len(unknowns.names) + shape.field]
+                * shares[mine]
+                @ jacobian[nodes[mine] * len(unknowns.names) + shape.field]
             )
+        return effect
 
-        for number, shape in enumerate(fit.trial.shapes):
+    def _softened(self, fit: Shaped) -> list[Shape]:
+        """Return the shapes with the other kind of edge wherever that promises a gain; or none."""
+        shapes, dim = list(fit.trial.parameters), self._family.dim
+        # Any change of a shape's own parameters may go with it, however large.
+        white = _white(fit, 10 * fit.local.jacobian)
+        for number, shape in enumerate(fit.trial.parameters):
+            # A soft edge reaches further, so that the same signal needs a smaller radius.
+            size = (0.15 if shape.soft else -0.15) * (np.arange(self._family.size) == dim)
+            other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
+            change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
+            if fit.trial.residual @ white @ change - change @ change / 2 > SIGNIFICANT * (
+                other.soft - shape.soft
+            ):
+                shapes[number] = other
+        return (
+            shapes
+            if any(new is not old for new, old in zip(shapes, fit.trial.parameters, strict=True))
+            else []
+        )
+
+    def _splits(self, fit: Shaped, distances: Sequence[float]) -> list[tuple[float, int, list[Shape]]]:
+        """Return the gain, the number and the two best halves of each shape, the greatest gain first."""
+        family, offers = self._family, []
+        axes = directions(family.dim, 2 * AXES[family.dim])[: AXES[family.dim]]
+        for number, shape in enumerate(fit.trial.parameters):
             outline = number * family.size + np.arange(family.dim + 2, family.size)
-            white = _beyond(np.delete(fit.jacobian, outline, axis=1)) / fit.noise[:, None]
+            white = _white(fit, np.delete(fit.local.jacobian, outline, axis=1))
             pairs = [
                 self._halves(shape, apart * family.radius(shape) * axis)
                 for apart in distances
@@ -142,7 +163,7 @@ class Moves:
             ]
             changes = total(
                 self._comm,
-                np.array([effect(first) + effect(second) for first, second in pairs]) - effect(shape),
+                np.array([self._effect(fit, pair) for pair in pairs]) - self._effect(fit, [shape]),
             )
             gains = np.sum((fit.trial.residual @ white) ** 2) - np.sum(
                 ((fit.trial.residual - changes) @ white) ** 2, axis=1
@@ -150,15 +171,15 @@ class Moves:
             offers.append((gains.max(), number, pairs[gains.argmax()]))
         return sorted(offers, key=lambda offer: -offer[0])
 
-    def _relabelled(self, fit: Fit) -> list[tuple[int, Shape]]:
-        """The shape, if any, that to first order would fit better as another coefficient's."""
+    def _relabelled(self, fit: Shaped) -> list[tuple[int, Shape]]:
+        """Return the shape, if any, that to first order would fit better as another coefficient's."""
         family, count, offers = self._family, len(self._unknowns.names), []
         if count == 1:
             return []
         for number, (signal, others) in enumerate(self._parts(fit)):
-            shape, white = fit.trial.shapes[number], _beyond(others) / fit.noise[:, None]
+            shape, white = fit.trial.parameters[number], _white(fit, others)
             data, now = (
-                (fit.trial.residual + signal * fit.noise) @ white,
+                fit.trial.residual @ white + signal @ _beyond(others),
                 np.sum((fit.trial.residual @ white) ** 2),
             )
             for field, side in np.ndindex(count, 2):
@@ -173,23 +194,24 @@ class Moves:
             if loss < 0
         ]
 
-    def _births(self, fit: Fit) -> list[Shape]:
-        """Direct sampling of what the shapes leave unexplained, and could not explain by changing."""
-        unknowns, count, x = self._unknowns, len(self._unknowns.names), fit.trial.x
+    def _births(self, fit: Shaped) -> list[Shape]:
+        """Return new shapes, by direct sampling of what the shapes could not explain by changing."""
+        unknowns, count = self._unknowns, len(self._unknowns.names)
+        x = self._family.draw(fit.trial.parameters, slopes=False)[0]
         jacobian, white = (
-            self._medium.jacobian(fit.trial.solution),
-            _beyond(fit.jacobian) / fit.noise[:, None],
+            self._misfit.jacobian(fit.trial.solution),
+            _white(fit, fit.local.jacobian),
         )
-        data, (lower, upper) = fit.trial.residual @ white, unknowns.box()
+        data, (lower, upper) = fit.trial.residual @ white, self._family.box
         products = jacobian @ (white @ data)
         scores = np.abs(products) / np.hypot(
-            evidence.whitened_norms(jacobian, white), unknowns.mass / (LARGE * unknowns.volume)
+            columns.whitened_norms(jacobian, white), unknowns.mass / (LARGE * unknowns.volume)
         )
         scores *= np.where(products > 0, upper > np.maximum(x, 0), lower < np.minimum(x, 0))
         offers, graph = [], unknowns.graph
         for field in range(count):
             peak = largest(self._comm, scores[field::count], 0)
-            if peak > (self._level if explains(fit) else 0):
+            if peak > (self._level if fit.local.explanation.white else 0):
                 # The first node in the input among those that tie, as mirror images do.
                 tied = np.flatnonzero(scores[field::count] >= peak * (1 - 1e-6))
                 mine = [
@@ -203,10 +225,10 @@ class Moves:
         return [shape for gain, shape in offers[:2] if gain > max(RIVAL * offers[0][0], 0)]
 
     def _placed(
-        self, fit: Fit, field: int, sign: float, centre: np.ndarray, white: np.ndarray, data: np.ndarray
+        self, fit: Shaped, field: int, sign: float, centre: np.ndarray, white: np.ndarray, data: np.ndarray
     ) -> tuple[float, Shape]:
-        """The round shape near `centre` that fits best to first order, after the misfit that it leaves."""
-        family, unknowns, jacobian = self._family, self._unknowns, self._medium.jacobian(fit.trial.solution)
+        """Return the misfit that the best round shape near `centre` leaves to first order, and that shape."""
+        family, unknowns, jacobian = self._family, self._unknowns, self._misfit.jacobian(fit.trial.solution)
         count, owned, dim = len(unknowns.names), unknowns.layout.owned, family.dim
 
         def linearised(shape: Shape) -> tuple[float, Shape, np.ndarray]:
@@ -235,7 +257,12 @@ class Moves:
         return left, shape
 
 
+def _white(fit: Shaped, changes: np.ndarray) -> np.ndarray:
+    """Return W, such that `residual @ W` is white under a fit's remainder plus these whitened changes."""
+    return fit.local.whiten(np.eye(len(changes))).T @ _beyond(changes)
+
+
 def _beyond(changes: np.ndarray) -> np.ndarray:
-    """W, which whitens unit noise plus these changes, each with unit variance."""
+    """Return W, which whitens unit noise plus these changes, each with unit variance."""
     axes, lengths = principal_axes(changes)
     return np.eye(len(changes)) - (axes * (1 - 1 / np.sqrt(1 + lengths**2))) @ axes.T

@@ -1,0 +1,121 @@
+"""The misfit at the background, and what is corrected in it once an image of the inclusions exists."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD
+from fem_dot.inversion.calibration import Calibration
+from fem_dot.inversion.discretisation import discretisation_error
+from fem_dot.inversion.likelihood.assembly import Residuals, build_likelihood, families_about
+from fem_dot.inversion.likelihood.linearisation import Linearisation
+from fem_dot.inversion.misfit import Cache, Misfit
+from fem_dot.inversion.setup import Setup
+from fem_dot.runtime.resources import dof_count
+from fem_dot.solvers.forward import Forward
+
+# A background that has to be fitted may differ by this share between the body and its reference.
+REFERENCE_MISMATCH = 0.05
+# A fitted background is moved once the data ask for this relative change.
+BACKGROUND_DRIFT = 0.005
+# The inclusions' share of the discretisation error is corrected on state spaces up to this size. On larger
+# ones it costs more than the reconstruction, and waits for data that stay unexplained.
+CORRECTED_SIZE = {2: 9_000, 3: 6_000}
+
+
+class Corrections:
+    """Each correction returns a new misfit, or the same one if nothing changes. Every method is collective."""
+
+    def __init__(self, setup: Setup, forward: Forward, calibration: Calibration) -> None:
+        self._setup, self._forward, self._calibration = setup, forward, calibration
+        self._relative = setup.measurements.data.reference is not None
+        self._slopes = calibration.backgrounds.derivative(forward, calibration.background)
+        # Without a reference the inclusions bias the fit of the backgrounds, which therefore goes on.
+        spread = REFERENCE_MISMATCH if self._relative else BACKGROUND_SPREAD
+        nuisance = setup.errors.nuisance(calibration.background.predicted, relative=self._relative)
+        self._nuisance = np.hstack([spread * self._slopes, nuisance])
+
+    def first(self) -> Misfit:
+        """Return the misfit whose errors are estimated at the background."""
+        setup, calibration, forward = self._setup, self._calibration, self._forward
+        unknowns, background = calibration.backgrounds.at(calibration.logarithms), calibration.background
+        scattered = setup.measurements.wrap(calibration.target - background.predicted)
+        likelihood = build_likelihood(
+            setup,
+            Linearisation.about(background, forward, unknowns),
+            families_about(setup, forward, background, relative=self._relative),
+            Residuals(scattered, calibration.discretisation, self._nuisance),
+        )
+        cache = Cache(forward, unknowns, background)
+        return Misfit(cache, unknowns, calibration.logarithms, calibration.target, likelihood)
+
+    def with_backgrounds(self, misfit: Misfit, logarithms: np.ndarray) -> Misfit:
+        """Return the misfit with these fitted backgrounds."""
+        if np.array_equal(logarithms, misfit.logarithms):
+            return misfit
+        return replace(misfit, unknowns=self._calibration.backgrounds.at(logarithms), logarithms=logarithms)
+
+    def recentred(self, misfit: Misfit, x: np.ndarray) -> Misfit:
+        """Refit the backgrounds that have no reference, given the inclusions x.
+
+        Their prior stays at their start: one that moved with them would let them drift where data say nothing.
+        """
+        if self._relative or not self._slopes.size:
+            return misfit
+        whiten, present = misfit.likelihood.budget.whiten, misfit.logarithms
+        white = BACKGROUND_SPREAD * whiten(self._slopes)
+        residual = misfit.difference(misfit.solution(x)) + self._slopes @ present
+        likeliest = self._calibration.backgrounds.limited(BACKGROUND_SPREAD * white.T @ whiten(residual))
+        change = likeliest - present
+        if (
+            np.abs(change).max() < BACKGROUND_DRIFT
+            or change @ np.linalg.solve(self.covariance(misfit), change) < 1
+        ):
+            return misfit
+        return self.with_backgrounds(misfit, likeliest)
+
+    def covariance(self, misfit: Misfit) -> np.ndarray:
+        """Return the posterior covariance of the backgrounds' logarithms, where the data themselves fix them."""
+        white = BACKGROUND_SPREAD * misfit.likelihood.budget.whiten(self._slopes)
+        explained, axes = np.linalg.eigh(white.T @ white)
+        return BACKGROUND_SPREAD**2 * (axes * np.maximum(1 - explained, 1e-12)) @ axes.T
+
+    def with_mesh_error(self, misfit: Misfit, x: np.ndarray, *, urgent: bool) -> Misfit:
+        """Once, take the inclusions' discretisation error out of the data."""
+        setup, calibration = self._setup, self._calibration
+        if misfit.mesh_error is not None:
+            return misfit
+        if not urgent and dof_count(setup.acquisition.space) > CORRECTED_SIZE[setup.unknowns.graph.dim]:
+            return misfit
+        before = (
+            discretisation_error(setup, calibration.background)
+            if self._relative
+            else calibration.discretisation
+        )
+        return replace(misfit, mesh_error=discretisation_error(setup, misfit.solution(x)) - before)
+
+    def reestimated(self, misfit: Misfit, x: np.ndarray, fitted: np.ndarray) -> Misfit:
+        """Estimate the noise and the model errors again, from what the image x leaves.
+
+        At the background, part of a strong signal passes for error. `fitted` holds the changes of the data
+        that the image's own parameters can make.
+        """
+        setup, likelihood = self._setup, misfit.likelihood
+        found = any(each.estimated and each.value for each in likelihood.budget.amplitudes.values())
+        solution, residual = misfit.evaluate(x)
+        quiet = np.mean(residual**2) < 1 + 4 / np.sqrt(len(residual))
+        if quiet and not found and not setup.measurements.data.estimated.any():
+            return misfit
+        background = likelihood.linearisation.background
+        shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
+        residuals = Residuals(
+            misfit.difference(background) - shift,
+            self._calibration.discretisation,
+            self._nuisance,
+            misfit.difference(solution),
+            fitted,
+        )
+        families = families_about(setup, self._forward, solution, relative=self._relative)
+        return replace(
+            misfit, likelihood=build_likelihood(setup, likelihood.linearisation, families, residuals)
+        )

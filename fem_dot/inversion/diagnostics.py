@@ -1,0 +1,115 @@
+"""Warnings of what could make an image wrong: a failed calibration, a poor fit, weak data or tight bounds."""
+
+import numpy as np
+
+from fem_dot.inversion.calibration import Calibration
+from fem_dot.inversion.priors.base import Task
+from fem_dot.inversion.priors.choice import Choice
+from fem_dot.inversion.setup import Setup
+from fem_dot.measurements.observations import left_out
+from fem_dot.runtime.parallel import largest, total
+
+# Beyond this chi-squared for each datum, the fit has not explained the data. Model error that is so many
+# times the noise's variance is named too.
+POOR_FIT = 9.0
+# A fitted background is not fixed if its 90 % interval reaches further than this share from it.
+UNFIXED = 0.25
+# An image is held by a bound if x comes within this share of it.
+NEAR_BOUND = 0.02
+
+
+def diagnose(
+    setup: Setup, calibration: Calibration, task: Task, choice: Choice, chi_squared: float
+) -> list[str]:
+    """Return the warnings of a run. Collective."""
+    measurements, misfit = setup.measurements, choice.image.misfit
+    data, used = measurements.data, misfit.likelihood.budget.used
+    warnings = [*setup.problem.data.origin.notes, *data.notes, *setup.ignored]
+    warnings += setup.errors.diagnostics(
+        data.baseline, calibration.background.predicted, calibration.backgrounds.names
+    )
+    warnings += _of_calibration(calibration, task, choice)
+    if not used.all():
+        pairs = np.column_stack([data.labels["source"], data.labels["detector"]])
+        warnings.append(left_out(pairs, ~used, "outlier", measurements.ends))
+    if choice.detected:
+        warnings += _of_image(task, choice)
+    excess = np.sqrt(np.median(misfit.likelihood.budget.excess))
+    if excess**2 > POOR_FIT:
+        warnings.append(
+            f"the data scatter {excess:.3g} times above the noise that is stated: it may be stated too low, "
+            "or the channels' gains differ"
+        )
+    if chi_squared > POOR_FIT and setup.settings.method != "dsm":
+        causes = (
+            "ADI's discrete functional has a floor that favours the background; the default method has none"
+            if setup.settings.method == "adi"
+            else "likely causes are a noise level that is stated too low, a wrong background "
+            "(try fitting it), bounds that are too tight, a wrong geometry, unit or sign, or a coarse mesh"
+        )
+        warnings.append(f"the fit ends {np.sqrt(chi_squared):.3g} times above the noise: {causes}")
+    return warnings
+
+
+def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> list[str]:
+    misfit, backgrounds = choice.image.misfit, calibration.backgrounds
+    unknowns, warnings = misfit.unknowns, []
+    if not calibration.converged:
+        warnings.append(
+            "the fit of the backgrounds and the instrument did not converge; give a start nearer the truth"
+        )
+    if calibration.poor:
+        cause = max(calibration.causes.values(), key=lambda amplitude: amplitude.share, default=None)
+        likely = "each channel has a gain of its own, or the geometry, a unit or a sign is wrong"
+        if cause is not None and cause.share > 1:
+            likely = str(cause)
+        if not backgrounds.names:
+            likely += ", or a background is wrong (try fitting it)"
+        doubt = " The fitted backgrounds may be far off." * bool(backgrounds.names)
+        warnings.append(
+            f"the model misses the reference by {calibration.poor:.0%}; most likely {likely}.{doubt}".rstrip(
+                "."
+            )
+        )
+    deviations = calibration.deviations
+    if deviations is None:
+        deviations = np.sqrt(np.diag(task.corrections.covariance(misfit)))
+    for name in backgrounds.names:
+        factor = np.exp(
+            1.645 * max(d for d, owner in zip(deviations, backgrounds.owners, strict=True) if owner == name)
+        )
+        if factor > 1 + UNFIXED:
+            warnings.append(
+                f"the data fix the background of {name} only to a factor of {factor:.2g}, since gains or another "
+                "background can take its place; give its value"
+            )
+        warnings += [
+            f"the fitted background of {name} ends at its bound {bound:g}; widen the bounds"
+            for bound in unknowns.bounds(name)
+            if total(unknowns.comm, np.count_nonzero(np.isclose(unknowns.background[name], bound, atol=0)))
+        ]
+    return warnings
+
+
+def _of_image(task: Task, choice: Choice) -> list[str]:
+    image, warnings = choice.image, []
+    unknowns, scattered = image.misfit.unknowns, image.misfit.likelihood.scattered
+    # One inclusion takes a direction of the data for each coordinate, one for its strength, and two more to
+    # show that it is only one.
+    clear = np.count_nonzero(scattered**2 > POOR_FIT)
+    if clear < unknowns.graph.dim + 3:
+        ways = f"{clear} independent ways" if clear > 1 else "one way"
+        warnings.append(
+            f"the data differ from the background in only {ways}: something is there, but the number, "
+            "place and size of the inclusions are guesses"
+        )
+    for side, bound in zip(("lower", "upper"), unknowns.box(), strict=True):
+        shares = np.divide(image.x, bound, out=np.zeros_like(bound), where=bound != 0).reshape(
+            -1, len(unknowns.names)
+        )
+        warnings += [
+            f"{name} reaches its {side} bound, so the image may be clipped; widen the bounds, or raise contrast"
+            for name, column in zip(unknowns.names, shares.T, strict=True)
+            if largest(unknowns.comm, column) > 1 - NEAR_BOUND
+        ]
+    return warnings

@@ -1,0 +1,26 @@
+"""The mesh's error in the data, from a solution with elements of the next degree."""
+
+from contextlib import closing
+
+import numpy as np
+
+from fem_dot.inversion.setup import Setup
+from fem_dot.runtime import resources
+from fem_dot.solvers.forward import Forward, Solution
+
+# Elements of the next degree are used while they have no more degrees of freedom than this.
+CORRECTION_LIMIT = {2: 2_000_000, 3: 120_000}
+
+
+def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
+    """Return what the data of a solution lack, or zero where that costs too much. Collective."""
+    measurements, degree = setup.measurements, setup.degree + 1
+    model = setup.acquisition.model
+    space = model.state_space(setup.problem.mesh, degree)
+    iterative = resources.prefers_multigrid(space, setup.plan.budget)
+    too_large = not iterative and resources.factor_bytes(space) > setup.plan.budget / 2
+    if too_large or resources.dof_count(space) > CORRECTION_LIMIT[setup.unknowns.graph.dim]:
+        return np.zeros_like(solution.predicted)
+    acquisition = measurements.acquire(model, space, degree)
+    with closing(Forward(measurements, acquisition, setup.unknowns.space, iterative=iterative)) as finer:
+        return measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)

@@ -1,1 +1,0 @@
-"""A search over a few simple shapes, whose outcome sets the weights of stage two."""

@@ -1,0 +1,45 @@
+"""A coarse, regular lattice that carries smooth fields, so that their number does not grow with the mesh."""
+
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.spatial.distance import cdist
+
+from fem_dot.algebra.dense import matern
+from fem_dot.geometry.graph import Graph
+from fem_dot.runtime.parallel import total
+
+# About so many points lie inside the body.
+POINTS = 900
+# Correlation lengths of smooth fields, as shares of the body's length.
+LENGTHS = (0.08, 0.16, 0.32)
+
+
+class Lattice:
+    """Values at the lattice's points are interpolated multilinearly to the nodes. Construction is collective.
+
+    `box` holds the lowest and the highest corner of the body, and `length` is the root of its volume.
+    """
+
+    def __init__(self, graph: Graph, box: np.ndarray, length: float) -> None:
+        extent = box[1] - box[0]
+        cells = np.maximum(np.rint(extent / length * POINTS ** (1 / graph.dim)), 1).astype(int)
+        places = (graph.coordinates - box[0]) / extent * cells
+        lowest = np.clip(np.floor(places), 0, cells - 1).astype(int)
+        corners = np.array(list(product((0, 1), repeat=graph.dim)))[:, None]
+        shares = np.prod(np.maximum(1 - np.abs(places - lowest - corners), 0), axis=2)
+        numbers = np.ravel_multi_index(tuple(np.moveaxis(lowest + corners, 2, 0)), cells + 1)
+        nodes = np.tile(np.arange(len(places)), len(corners))
+        weights = sparse.csr_array(
+            (shares.ravel(), (numbers.ravel(), nodes)), (np.prod(cells + 1), len(places))
+        )
+        volumes = total(graph.layout.comm, weights[:, : len(graph.mass)] @ graph.mass)
+        used = np.flatnonzero(volumes > 1e-9 * volumes.max())
+        self.weights = weights[used]
+        """A row for each point, with its share of each local node."""
+        self.points = box[0] + np.column_stack(np.unravel_index(used, cells + 1)) * extent / cells
+        self.lengths = [share * length for share in LENGTHS]
+        distances = cdist(self.points, self.points)
+        self.correlations = [matern(distances, length) for length in self.lengths]
+        """The Matern correlation of the points at each of the `lengths`."""

@@ -1,0 +1,1 @@
+"""How probable a residual is: noise, model error, outliers and compression."""

@@ -1,0 +1,158 @@
+"""The likelihood: a whitening of the data, compressed to the directions in which a medium can show."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_dot.algebra.dense import leading, principal_axes
+from fem_dot.inversion.likelihood.budget import Budget, Unexplained, estimate
+from fem_dot.inversion.likelihood.linearisation import Linearisation
+from fem_dot.inversion.likelihood.remainder import SIGNAL_SHARE, Explanation, Remainder
+from fem_dot.inversion.setup import Setup
+from fem_dot.model_errors.base import PERCENT, Family
+from fem_dot.solvers.forward import Forward, Solution
+
+# A direction is kept where a typical inclusion's signal along it is at least this many noise deviations.
+VISIBLE = 0.5
+# What is left of the background's discretisation error after its correction is taken as this share of it.
+DISCRETISATION_SHARE = 0.3
+# Columns that are kept of a family of error, or of smooth media, whose amplitude is estimated.
+FAMILY_RANK = 96
+# Noise alone is called a detection this rarely; and the draws of noise that find the level for that.
+FALSE_ALARMS = 1e-3
+NULL_DRAWS = 1500
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """`basis @ residual` has independent entries of unit variance. A likelihood never changes."""
+
+    linearisation: Linearisation
+    budget: Budget
+    basis: np.ndarray
+    scattered: np.ndarray
+    """The compressed residual of the background."""
+    spectrum: np.ndarray
+    """The share of a typical inclusion's signal that lies along each direction."""
+    texture: float | None
+    """The deviation of the background's texture, if the user fixes it."""
+    model_limited: bool
+    """Whether the model's least error exceeds the noise."""
+
+    @cached_property
+    def remainder(self) -> Remainder:
+        """This explains what an image leaves of the compressed data."""
+        return Remainder(self.scattered, self.spectrum, self.linearisation.textures(self.basis), self.texture)
+
+    def allowing(self, explanation: Explanation) -> "Likelihood":
+        """Return the likelihood in which the explanation of a remainder counts as noise."""
+        whiten = explanation.whiten
+        return replace(self, basis=np.ascontiguousarray(whiten(self.basis)), scattered=whiten(self.scattered))
+
+    def detection_level(self) -> float:
+        """Return what the largest normalised correlation of noise with a Jacobian's column rarely exceeds."""
+        columns = (self.linearisation.derivative.T @ self.basis.T).T @ self.linearisation.sampled
+        columns = (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)).astype(np.float32)
+        draws = np.random.default_rng(0).standard_normal((NULL_DRAWS, len(columns)), np.float32)
+        peaks = np.abs(draws @ columns).max(axis=1)
+        # The tail is Gaussian, so a quantile that the draws resolve well gives a far one.
+        common = 0.05
+        return float(np.sqrt(np.quantile(peaks, 1 - common) ** 2 + 2 * np.log(common / FALSE_ALARMS)))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """These are the residuals that a likelihood is estimated from, with what is known to be in them."""
+
+    scattered: np.ndarray
+    """The residual of the background."""
+    discretisation: np.ndarray
+    """The background's discretisation error, which has been taken out of it."""
+    nuisance: np.ndarray
+    left: np.ndarray | None = None
+    fitted: np.ndarray | None = None
+    """The residual of an image, if there is one yet, and the data's changes within its prior."""
+
+
+def fixed_amplitudes(setup: Setup) -> dict[str, float]:
+    """Return the amplitudes of model error that the settings fix. Zero switches a family off."""
+    settings = setup.settings
+    given = settings.model_error
+    fixed = (
+        dict(given) if isinstance(given, Mapping) else {} if given else dict.fromkeys(setup.errors.names, 0.0)
+    )
+    if settings.method == "gauss-newton" and settings.model_weight is not None:
+        fixed["residual"] = settings.model_weight**-0.5
+    return fixed
+
+
+def families_about(setup: Setup, forward: Forward, solution: Solution, *, relative: bool) -> list[Family]:
+    """Return the families of error that are not switched off, each with few enough columns. Collective."""
+    fixed, data = fixed_amplitudes(setup), setup.measurements.data
+    if not any(fixed.get(name, 1) for name in setup.errors.names):
+        return []
+    with ExitStack() as stack:
+        # Geometry is differentiated on linear elements, which is exact enough for a covariance.
+        if (linear := setup.linear_forward()) is not None:
+            forward = stack.enter_context(closing(linear))
+            solution = forward.solve(solution.values)
+        families = setup.errors.families(forward, solution, setup.unknowns.graph, relative=relative)
+    weights, kept = 1 / np.where(data.std > 0, data.std, data.group_rms(data.values)), []
+    for family in families:
+        if family.columns is not None:
+            dense = isinstance(family.columns, np.ndarray)
+            rank = setup.plan.rank if dense or family.name in fixed else FAMILY_RANK
+            family = replace(family, columns=leading(family.columns, weights, rank))
+        if any(np.any(part) for part in (family.columns, family.scatter) if part is not None):  # type: ignore[arg-type]
+            kept.append(family)
+    return kept
+
+
+def build_likelihood(
+    setup: Setup, linearisation: Linearisation, families: list[Family], residuals: Residuals
+) -> Likelihood:
+    """Estimate the errors beside random media that stand for any signal, and compress the data."""
+    data, scattered, fixed = setup.measurements.data, residuals.scattered, fixed_amplitudes(setup)
+    shape = np.where(data.std > 0, data.std, 1)
+    floor = np.hypot(
+        DISCRETISATION_SHARE * data.group_rms(residuals.discretisation),
+        SIGNAL_SHARE * shape * data.group_rms(scattered / shape),
+    )
+    floor = np.maximum(floor, 1e-8 * data.group_rms(data.values))
+    std = data.std * (1 if data.reference is None else np.sqrt(2))
+    weights = 1 / np.hypot(std, floor)
+    span = linearisation.span(weights, setup.plan.rank)
+    axes, lengths = principal_axes(weights[:, None] * span)
+    # Where the noise is only a guess, far weaker directions may yet show.
+    loudest = np.linalg.norm(scattered / np.where(data.estimated, 10 * floor, 1 / weights)) / np.linalg.norm(
+        lengths
+    )
+    kept = lengths * loudest >= min(VISIBLE / 3, lengths[0] * loudest)
+    signals = [
+        axes[:, kept] * lengths[kept] / weights[:, None],
+        *linearisation.smooth_media(weights, FAMILY_RANK),
+    ]
+    given = Unexplained(scattered, std * ~data.estimated, floor, residuals.nuisance, families, signals)
+    if residuals.left is not None:
+        # An error in proportion to the signal needs an image: that of the noisy data would explain them.
+        families = [*families, setup.errors.signal_family(scattered - residuals.left)]
+        given = replace(given, residual=residuals.left, fitted=residuals.fitted, families=families)
+    budget = estimate(setup.errors, given, fixed)
+
+    whiten = budget.whiten
+    axes, lengths = principal_axes(whiten(span))
+    strength = np.linalg.norm(axes.T @ whiten(scattered)) / np.linalg.norm(lengths)
+    kept = lengths * strength >= min(VISIBLE, lengths[0] * strength)
+    basis = np.ascontiguousarray(whiten.decorrelate(axes[:, kept]).T * whiten.weights)
+    return Likelihood(
+        linearisation,
+        budget,
+        basis,
+        basis @ scattered,
+        (lengths[kept] / np.linalg.norm(lengths)) ** 2,
+        PERCENT * fixed["texture"] if "texture" in fixed else None,
+        bool((floor > budget.noise).any()),
+    )

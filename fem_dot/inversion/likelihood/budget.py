@@ -1,0 +1,141 @@
+"""The error budget: the noise, the amplitude of each model error and the outliers, from one evidence.
+
+Nothing here communicates.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_dot.inversion import evidence
+from fem_dot.inversion.evidence import Component, Covariance
+from fem_dot.inversion.likelihood.whitening import Whitener, robust_scale
+from fem_dot.model_errors.base import ErrorModel, Family
+
+# A channel is an outlier where the other channels predict it this many standard deviations wrongly.
+OUTLIER = 7.0
+# More than this share of outliers is a wrong model or noise level, and not a few bad fibres.
+MOST_OUTLIERS = 0.2
+
+
+@dataclass(frozen=True)
+class Amplitude:
+    """This is the size that a family of model error was found or fixed to have."""
+
+    value: float
+    unit: str
+    finding: str
+    """The family's sentence, with {} in place of the amplitude."""
+    estimated: bool
+    share: float = 0.0
+    """The family's variance over the noise's, as a mean over the data."""
+
+    def __str__(self) -> str:
+        return self.finding.format(f"{float(f'{self.value:.2g}'):g} {self.unit}".strip())
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A budget is the covariance of the residual, apart from the signal."""
+
+    noise: np.ndarray
+    """The instrument's standard deviation, as stated or estimated."""
+    std: np.ndarray
+    """The standard deviation of all that is independent from datum to datum."""
+    used: np.ndarray
+    whiten: Whitener
+    amplitudes: Mapping[str, Amplitude]
+    excess: np.ndarray
+    """The variance of the independent errors, over that of the noise and the model's floor."""
+
+
+@dataclass(frozen=True)
+class Unexplained:
+    """This is a residual, with everything that could explain it."""
+
+    residual: np.ndarray
+    stated: np.ndarray
+    """The stated noise; zero where it is to be estimated."""
+    floor: np.ndarray
+    """The least error that the model has, however exact the data are."""
+    nuisance: np.ndarray
+    """Columns for the errors that are always allowed."""
+    families: Sequence[Family]
+    signals: Sequence[np.ndarray]
+    """Sets of columns that stand for any signal. Each gets an amplitude, and none is part of the budget."""
+    fitted: np.ndarray | None = None
+    """Columns for what a fit has already taken out of the residual."""
+
+
+def estimate(errors: ErrorModel, given: Unexplained, fixed: Mapping[str, float]) -> Budget:
+    """Maximise the evidence, and leave out the outliers. `fixed` holds the amplitudes that the user gives."""
+    size, families = len(given.residual), given.families
+    parts = [Component.of(size, each.columns, each.scatter) for each in families]  # type: ignore[arg-type]
+    held = np.array([fixed.get(each.name, 0.0) ** 2 for each in families])
+    known = Component(given.nuisance, given.stated**2 + given.floor**2).plus(parts, held)
+    free = [
+        Component.of(size) if each.name in fixed else part for each, part in zip(families, parts, strict=True)
+    ]
+    free += [Component.of(size, columns) for columns in given.signals]
+    base, used, start = known.plus([Component.of(size, given.fitted)], [1]), np.ones(size, bool), None
+    noises = [Component.of(size, scatter=shape) for shape in errors.noise_shapes()]
+    if noises and errors.measurements.data.channels is not None:
+        # A broken fibre would pass for a dim one, so the worst go while each group still has one noise level.
+        levels = [Component.of(size, scatter=level) for level in errors.noise_levels()]
+        weights, used = _maximise(errors, given, base, [*free, *levels], used, None, 3 * OUTLIER)
+        start = np.append(weights[: len(free)], np.full(len(noises), np.nan))
+    weights, used = _maximise(errors, given, base, [*free, *noises], used, start, OUTLIER)
+
+    noise = Component.of(size, scatter=given.stated).plus(noises, weights[len(free) :]).variances
+    whole = known.plus([*parts, *noises], [*weights[: len(parts)], *weights[len(free) :]])
+    least, std = noise + given.floor**2, np.sqrt(whole.variances)
+    amplitudes = {
+        each.name: Amplitude(
+            float(np.sqrt(t)),
+            each.unit,
+            each.finding,
+            each.name not in fixed,
+            float(t * np.mean(part.diagonal() / least)),
+        )
+        for each, part, t in zip(families, parts, held + weights[: len(parts)], strict=True)
+    }
+    return Budget(np.sqrt(noise), std, used, Whitener(used / std, whole.columns), amplitudes, std**2 / least)
+
+
+def _maximise(
+    errors: ErrorModel,
+    given: Unexplained,
+    base: Component,
+    free: Sequence[Component],
+    used: np.ndarray,
+    start: np.ndarray | None,
+    limit: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights of the free components, and the data that are no outliers under them."""
+    scale = np.hypot(errors.measurements.data.std, given.floor)
+    while True:
+        rows = [each.rows(used) for each in free]
+        best = evidence.maximise(given.residual[used], base.rows(used), rows, scale[used], start)
+        if ((remaining := _without_outliers(errors, given, used, best.covariance, limit)) == used).all():
+            return best.weights, used
+        # Outliers may have hidden a component.
+        used, start = remaining, np.where(best.weights > 0, best.weights, np.nan)
+
+
+def _without_outliers(
+    errors: ErrorModel, given: Unexplained, used: np.ndarray, covariance: Covariance, limit: float
+) -> np.ndarray:
+    """Return the data to use, from the errors with which each datum is predicted by all the others."""
+    data = errors.measurements.data
+    if data.channels is None:
+        return used
+    spread, misses = np.full((2, len(used)), np.nan)
+    spread[used] = covariance.precisions() ** -0.5
+    misses[used] = np.abs(covariance.solve(given.residual[used])) * spread[used]
+    # Outliers inflate the estimated scatter, so the median sets the scale; but never below the stated noise.
+    scale = np.maximum(robust_scale(misses, data.groups), np.hypot(given.stated, given.floor) / spread)
+    excess = np.nan_to_num(misses / scale)
+    # An outlier spoils the prediction of its neighbours, so only the worst go at a time.
+    remaining = used & ~np.isin(data.channels, data.channels[excess > max(limit, excess.max() / 2)])
+    return remaining if remaining.mean() >= 1 - MOST_OUTLIERS else used

@@ -1,0 +1,136 @@
+"""What an image leaves of the data: noise, a textured background, or inclusions that are not yet found.
+
+Were all of it taken for white noise, the inclusions at hand would be bent to imitate the missing ones. So
+each residual gets the likeliest of a table of covariances. Nothing here communicates.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_dot.inversion.evidence import SIGNIFICANT, Spectra
+
+# No image is expected to reproduce the scattered data more closely than this.
+SIGNAL_SHARE = 1e-3
+# A smooth random change of the logarithms up to this deviation is texture. A stronger one is an image.
+STRONGEST_TEXTURE = 0.15
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """An explanation is the covariance under which a residual is likeliest."""
+
+    cost: float
+    """Minus the log likelihood."""
+    axes: np.ndarray | None
+    deviations: np.ndarray
+    """The covariance's eigenvectors, or None for the data's own directions, and its eigenvalues' roots."""
+    texture: float
+    """The deviation of the texture, or zero."""
+
+    @property
+    def white(self) -> bool:
+        """This says whether the residual is alike in all directions, as noise is."""
+        return bool(self.deviations.max() < 3 * self.deviations.min())
+
+    def whiten(self, data: np.ndarray) -> np.ndarray:
+        """Return a vector, or each column of a matrix, with independent entries of unit variance."""
+        return ((data.T if self.axes is None else data.T @ self.axes) / self.deviations).T
+
+
+@dataclass(frozen=True)
+class _Table:
+    axes: np.ndarray | None
+    spectra: Spectra
+    textures: np.ndarray
+    odds: np.ndarray
+    """Minus the log prior odds of each row against noise alone."""
+
+    def costs(self, residual: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        if self.axes is not None:
+            residual, columns = residual @ self.axes, None if columns is None else self.axes.T @ columns
+        return self.spectra.costs(residual, columns) + self.odds
+
+
+class Remainder:
+    """A remainder is white noise of some level, plus a signal of one of several covariances and some strength.
+
+    `spectrum` is the variance of a small inclusion's signal in each direction of the data. `textures` are
+    the covariances of smooth media of unit deviation; `texture` fixes their deviation.
+    """
+
+    def __init__(
+        self,
+        scattered: np.ndarray,
+        spectrum: np.ndarray,
+        textures: Sequence[np.ndarray],
+        texture: float | None,
+    ) -> None:
+        self._floor = floor = max(1, SIGNAL_SHARE**2 * np.mean(scattered**2))
+        self._spectrum, self._top = spectrum, 10 * max(scattered @ scattered, floor)
+        self._smooth = [(np.maximum(squares, 0), axes) for squares, axes in map(np.linalg.eigh, textures)]
+        self._texture = texture
+        self._tables = self._tabulate(floor * np.geomspace(1, 1e4, 41), 60)
+
+    def explain(self, residual: np.ndarray) -> Explanation:
+        """Return the likeliest covariance of a residual."""
+        costs = [table.costs(residual) for table in self._tables]
+        best = int(np.argmin([each.min() for each in costs]))
+        table, row = self._tables[best], costs[best].argmin()
+        deviations = np.sqrt(table.spectra.variances[row])
+        return Explanation(float(costs[best][row]), table.axes, deviations, float(table.textures[row]))
+
+    def explain_with_share(self, residual: np.ndarray, share: float) -> Explanation:
+        """Return the likeliest multiple, from 1, of noise plus a signal that is a share of the scattered data."""
+        shape = np.sqrt(1 + share**2 * self._top / 10 * self._spectrum)
+        deviations = shape * max(1.0, np.sqrt(np.mean((residual / shape) ** 2)))
+        return Explanation(float(Spectra(deviations[None] ** 2).costs(residual)[0]), None, deviations, 0.0)
+
+    def room(self, residual: np.ndarray) -> float:
+        """Return how much likelier a residual would be if it were white, at the level of its weaker half."""
+        explanation = self.explain(residual)
+        white = max(self._floor, np.median(explanation.deviations) ** 2 if explanation.white else 0)
+        white = max(white, explanation.deviations.min() ** 2)
+        return explanation.cost - len(residual) * (1 + np.log(white)) / 2
+
+    def cost_beside(self, residual: np.ndarray, columns: np.ndarray, white: float) -> float:
+        """Return minus the log evidence of a residual that `columns` may explain too, at one noise variance."""
+        return float(
+            min(table.costs(residual, columns).min() for table in self._tabulate(np.array([white]), 30))
+        )
+
+    def cost_without_inclusions(self, scattered: np.ndarray, *, textured: bool) -> float:
+        """Return minus the log evidence that the data are noise alone, or else noise and texture."""
+        first, *others = self._tables
+        costs = [
+            first.costs(scattered)[first.odds == 0],
+            *(table.costs(scattered) for table in others * textured),
+        ]
+        return float(np.concatenate(costs).min())
+
+    def cost_of_smooth_media(self, scattered: np.ndarray) -> float:
+        """Return minus the log evidence of a smooth medium of any strength, to first order."""
+        tables = [
+            _table(axes, squares, self._floor * np.geomspace(1, 1e2, 11), np.geomspace(1e-4, 10, 40) ** 2)
+            for squares, axes in self._smooth
+        ]
+        return float(min(table.costs(scattered).min() for table in tables))
+
+    def _tabulate(self, whites: np.ndarray, count: int) -> list[_Table]:
+        strengths = np.append(0, np.geomspace(10 * self._floor, self._top, count))
+        tables = [_table(None, self._spectrum, whites, strengths)]
+        deviations = np.geomspace(0.03, 1, count // 3) * STRONGEST_TEXTURE
+        if self._texture is not None:
+            deviations = np.array([self._texture])
+        if self._texture != 0:
+            textured = [_table(axes, squares, whites[:20], deviations**2) for squares, axes in self._smooth]
+            tables = textured if self._texture else tables + textured
+        return tables
+
+
+def _table(axes: np.ndarray | None, squares: np.ndarray, whites: np.ndarray, strengths: np.ndarray) -> _Table:
+    variances = (whites[:, None, None] + strengths[:, None] * squares).reshape(-1, len(squares))
+    strengths = np.tile(strengths, len(whites))
+    odds = (SIGNIFICANT if axes is not None else 1e-9) * (strengths > 0)
+    return _Table(axes, Spectra(variances), np.sqrt(strengths) * (axes is not None), odds)

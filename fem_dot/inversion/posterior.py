@@ -1,0 +1,227 @@
+"""How sure an image is: the probability and the intervals of each inclusion, and the fields' deviations.
+
+Whatever prior drew it, an inclusion is taken to be free to move, swell, stretch and strengthen. Laplace's
+approximation in those few modes gives its intervals. Its probability weighs it against three rivals: noise,
+a diffuse or many-part change, and an inclusion somewhere else.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri
+
+from fem_dot.algebra.dense import principal_axes
+from fem_dot.geometry.graph import BALL
+from fem_dot.inversion import columns
+from fem_dot.inversion.priors.base import Image, Task
+from fem_dot.inversion.priors.choice import Choice
+from fem_dot.inversion.priors.shapes.family import PLACE_SPREAD, RADIUS
+from fem_dot.inversion.segmentation import Segment, segments
+from fem_dot.runtime.parallel import largest, total
+
+COVERAGE = 0.9
+# Prior deviations of an inclusion's ln |x| and of its ln size; its stretches get a third of that.
+SPREAD = 0.5
+# The mesh places a border to about this share of its node spacing.
+BORDER_PRECISION = 0.2
+# An inclusion is in its place if it is within its own size, or this share of the body's length.
+SAME_PLACE = 0.12
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A finding is a segment with its probability and its 90 % intervals."""
+
+    segment: Segment
+    probability: float
+    centre_radius: float
+    size_range: tuple[float, float]
+    value_range: tuple[float, float]
+    needed: bool
+    """Whether the data call for something in its stead, if not for it."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Its arrays are vectors over the unknowns."""
+
+    findings: list[Finding]
+    std: np.ndarray
+    seen: np.ndarray
+    """The share of its prior variance that the data take from a small inclusion at each node."""
+    ambiguous: bool
+    texture: float
+    """The deviation of the background's texture, which the image leaves out."""
+
+
+def assess(task: Task, choice: Choice) -> Posterior:
+    """Return the posterior about the chosen image. Collective."""
+    image, unknowns = choice.image, choice.image.misfit.unknowns
+    laplace = _Laplace(task, image, segments(unknowns, image.x))
+    findings = [laplace.finding(number) for number in range(len(laplace.segments))]
+    std, seen = laplace.deviations()
+    ambiguous = any(each.needed and each.probability < COVERAGE for each in findings)
+    for name, x in choice.rivals.items():
+        if choice.costs[name] - image.cost < np.log(COVERAGE / (1 - COVERAGE)):
+            ambiguous |= unknowns.change(x, image.x) > 0.9
+    return Posterior(findings, std, seen, ambiguous, laplace.explanation.texture)
+
+
+class _Laplace:
+    """This is the Gaussian posterior of the inclusions' modes. Every method is collective."""
+
+    def __init__(self, task: Task, image: Image, found: list[Segment]) -> None:
+        misfit, self.segments, self._image = image.misfit, found, image
+        self._unknowns, self._box, self._level = (
+            misfit.unknowns,
+            task.box(misfit),
+            task.sampling.detection_level,
+        )
+        solution, self._residual = misfit.evaluate(image.x)
+        self._jacobian, self._remainder = misfit.jacobian(solution), misfit.likelihood.remainder
+        self.explanation = self._remainder.explain(self._residual)
+        self._white = self.explanation.whiten(np.eye(len(self._residual))).T
+        self._norms = columns.whitened_norms(self._jacobian, self._white)
+        self._modes = [
+            self._modes_of(each, owned) for each, owned in zip(found, self._territories(), strict=True)
+        ]
+        effects = [modes.T @ self._jacobian[rows] for rows, modes in self._modes]
+        self._effects = total(
+            self._unknowns.comm, np.vstack([np.zeros((0, len(self._residual))), *effects])
+        ).T
+        self._owners = np.repeat(np.arange(len(found)), [modes.shape[1] for _, modes in self._modes])
+        white = self._white.T @ self._effects
+        self._covariance = np.linalg.inv(np.eye(len(self._owners)) + white.T @ white)
+
+    def finding(self, number: int) -> Finding:
+        """Return the probability and the intervals of a segment."""
+        segment, unknowns, dim = self.segments[number], self._unknowns, self._unknowns.graph.dim
+        own = np.flatnonzero(self._owners == number)
+        variances = np.diag(self._covariance)[own]
+        mass = unknowns.graph.mass[segment.nodes[: unknowns.layout.owned]]
+        volume, squares = total(unknowns.comm, np.array([mass.sum(), mass @ mass]))
+        blur = BORDER_PRECISION * (squares / volume) ** (1 / dim)
+        shifts = (PLACE_SPREAD * unknowns.length) ** 2 * variances[2 : 2 + dim] + blur**2 / 4
+        # A sum of unequal squares is close to a multiple of a chi-squared variable (Satterthwaite).
+        count = shifts.sum() ** 2 / (shifts @ shifts)
+        radius = np.sqrt(2 * gammaincinv(count / 2, COVERAGE) * shifts.sum() / count)
+        spreads = np.sqrt(SPREAD**2 * variances[:2] + (2 * blur / segment.size) ** 2 * np.array([dim, 1]))
+        strengths, sizes = np.exp(np.outer(spreads, [-1, 1]) * ndtri((1 + COVERAGE) / 2))
+        values = np.clip(
+            segment.value * np.exp(segment.contrast * (strengths - 1)), *unknowns.bounds(segment.name)
+        )
+        probability, needed, reach = self._probability(number)
+        return Finding(
+            segment,
+            probability,
+            float(max(radius, reach)),
+            tuple((segment.size * sizes).tolist()),
+            tuple(np.sort(values).tolist()),
+            needed,
+        )
+
+    def deviations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the posterior deviation of x, and how well each node is seen.
+
+        The deviation is that of the inclusions at hand, plus that of a small one which could hide at the node.
+        """
+        unknowns, dim = self._unknowns, self._unknowns.graph.dim
+        reach = np.maximum(-self._box[0], self._box[1])
+        prior = np.minimum(SPREAD * reach, 1)
+        volume = BALL[dim] * (RADIUS * unknowns.length) ** dim
+        hidden = 1 / (1 + (prior * volume * self._norms_beyond(self._effects)[0] / unknowns.mass) ** 2)
+        variances = prior**2 * hidden + self.explanation.texture**2
+        if self._image.variances is not None:
+            return np.sqrt(np.maximum(variances, self._image.variances)), 1 - hidden
+        for number, (rows, modes) in enumerate(self._modes):
+            own = self._owners == number
+            # A border that is uncertain by more than its width cannot change a node by more than the contrast.
+            moved = np.sum(modes @ self._covariance[np.ix_(own, own)] * modes, axis=1)
+            variances[rows] += np.minimum(moved, self.segments[number].contrast ** 2)
+        return np.sqrt(variances), 1 - hidden
+
+    def _territories(self) -> list[np.ndarray]:
+        """Return x at the local nodes of each segment and of its fringe."""
+        fields, points = self._unknowns.split(self._image.x), self._unknowns.graph.coordinates
+        ways = [
+            np.linalg.norm(points - each.centre, axis=1) / each.size * ~each.nodes for each in self.segments
+        ]
+        territories = []
+        for each, way in zip(self.segments, ways, strict=True):
+            kin = [
+                w
+                for other, w in zip(self.segments, ways, strict=True)
+                if (other.name, other.label) == (each.name, each.label)
+            ]
+            x = fields[each.name]
+            territories.append(x * (x * each.contrast > 0) * (way <= np.minimum(np.min(kin, axis=0), 2)))
+        return territories
+
+    def _modes_of(self, segment: Segment, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return unknowns, and their changes for a prior deviation of the strength, size, centre and stretches."""
+        unknowns, dim = self._unknowns, self._unknowns.graph.dim
+        slopes = -unknowns.graph.gradients(x)
+        nodes = np.flatnonzero(slopes.any(axis=1) | (x[: len(slopes)] != 0))
+        slopes, offsets = slopes[nodes], unknowns.graph.coordinates[nodes] - segment.centre
+        swelling = np.sum(slopes * offsets, axis=1)
+        stretches = [
+            (slopes[:, i] * offsets[:, j] + slopes[:, j] * offsets[:, i]) / 2 - (i == j) * swelling / dim
+            for i, j in combinations_with_replacement(range(dim), 2)
+        ]
+        modes = [
+            SPREAD * x[nodes],
+            SPREAD * swelling,
+            PLACE_SPREAD * unknowns.length * slopes,
+            SPREAD / 3 * np.array(stretches).T,
+        ]
+        return nodes * len(unknowns.names) + unknowns.names.index(segment.name), np.column_stack(modes)
+
+    def _norms_beyond(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns' norms beyond what these effects explain, and the inverse of that covariance."""
+        axes, lengths = principal_axes(self._white.T @ effects)
+        explained = self._white @ (axes * lengths / np.hypot(1, lengths))
+        norms = np.sqrt(
+            np.maximum(self._norms**2 - columns.whitened_norms(self._jacobian, explained) ** 2, 1e-300)
+        )
+        return norms, self._white @ self._white.T - explained @ explained.T
+
+    def _probability(self, number: int) -> tuple[float, bool, float]:
+        """Return a segment's probability, whether the data need something there, and how far it may be."""
+        segment, unknowns, own = self.segments[number], self._unknowns, self._owners == number
+        others, comm = self._effects[:, ~own], unknowns.comm
+        data = self._residual + self._effects[:, own][:, 0] / SPREAD
+        white = float(self.explanation.deviations.min() ** 2)
+        here = -self._remainder.cost_beside(self._residual, self._effects, white)
+        diffuse = -self._remainder.cost_beside(data, others, white)
+
+        # A point of about the same strength is tried at every node, in every coefficient.
+        norms, precision = self._norms_beyond(others)
+        products, visible = self._jacobian @ (precision @ data), segment.strength * norms / unknowns.mass
+        logarithms = (products / norms) ** 2 / (1 + visible**-2) / 2 - np.log1p(visible**2) / 2
+        logarithms += np.log(unknowns.mass / unknowns.volume / len(unknowns.names))
+        logarithms[np.where(products > 0, self._box[1], self._box[0]) == 0] = -np.inf
+        gain = float(data @ precision @ data - self._residual @ precision @ self._residual) / 2
+        logarithms += -self._remainder.cost_beside(self._residual, others, white) - gain
+        count = len(unknowns.names)
+        ways = np.repeat(
+            np.linalg.norm(unknowns.graph.coordinates[: unknowns.layout.owned] - segment.centre, axis=1),
+            count,
+        )
+        alike = (np.arange(len(ways)) % count == unknowns.names.index(segment.name)) & (
+            products * segment.contrast > 0
+        )
+        limit = max(segment.size, SAME_PLACE * unknowns.length)
+        top = max(largest(comm, logarithms), here, diffuse)
+        rings = np.where(alike, np.minimum(16 * ways / limit, 16), 16).astype(int)
+        weights = total(comm, np.bincount(rings, np.exp(logarithms - top), 17).astype(float))
+        near, far = weights[:-1].sum(), weights[-1]
+        mine = max(near, np.exp(here - top))
+        probability = mine / (mine + far + np.exp(diffuse - top))
+        # Where a point explains the data as well as the segment does, its places say how far that may be.
+        reach = (
+            (1 + np.argmax(np.cumsum(weights) >= COVERAGE * near)) * limit / 16
+            if near > mine / 10 > 0
+            else 0.0
+        )
+        return float(probability), gain > self._level**2 / 2, float(reach)

@@ -1,0 +1,1 @@
+"""The two-valued prior: homogeneous inclusions of any outline, as level sets."""

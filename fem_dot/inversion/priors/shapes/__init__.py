@@ -1,0 +1,1 @@
+"""The shape prior: a few homogeneous, star-shaped inclusions."""

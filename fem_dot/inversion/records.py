@@ -1,0 +1,104 @@
+"""The state of each iterative stage between its steps, which is all that a checkpoint holds."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import numpy as np
+
+type Distributed = Annotated[np.ndarray, "distributed"]
+"""This array has its rows, or its entries for the unknown coefficients, for each node that the rank owns."""
+
+type History = tuple[dict[str, float], ...]
+"""This has the terms of the functional after each step."""
+
+
+@dataclass(frozen=True)
+class Ending:
+    """An ending says why an iteration stopped, in the user's words."""
+
+    reason: str
+    converged: bool
+
+
+ITERATION_LIMIT = Ending("iteration limit", converged=False)
+
+
+@dataclass(frozen=True)
+class ShapeFit:
+    """This is the outcome of one fit of shapes. An interrupted search replays it in one forward solution."""
+
+    shapes: list
+    """The fields of each `Shape`, as lists of numbers."""
+    stop: str
+    solves: int
+    """The forward solutions that the search had spent by then."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodalState:
+    """This is the iteration on nodal values."""
+
+    x: Distributed
+    variances: Distributed
+    profile: Distributed
+    radius: Distributed
+    """The size of the contrast and the radius of the shapes that weight the penalty; zero outside them."""
+    noise_scale: float
+    logarithms: np.ndarray | None = None
+    mesh_error: np.ndarray | None = None
+    """The fitted backgrounds and the correction of the data, as in `Misfit`."""
+    alpha: dict[str, float] = field(default_factory=dict)
+    beta: dict[str, float] = field(default_factory=dict)
+    history: History = ()
+    ending: Ending | None = None
+    """It stays None at the iteration limit, which a resumed run may raise."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelState:
+    """This is the fit of level sets after a round. Arrays have the shape (nodes, coefficients, 2 signs)."""
+
+    levels: Distributed
+    strengths: Distributed
+    shares: Distributed
+    rounds: int
+    steps: int
+    mesh_error: np.ndarray | None = None
+    history: History = ()
+    ending: Ending | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdiState:
+    """This is the alternating iteration."""
+
+    x: Distributed
+    readings: np.ndarray | None = None
+    """The last predictions, which stand in for missing data."""
+    alpha: dict[str, float] = field(default_factory=dict)
+    beta: dict[str, float] = field(default_factory=dict)
+    history: History = ()
+    ending: Ending | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """This is how far a run has got. A stage that has not begun has no record."""
+
+    prior: str = ""
+    """The prior that the run must go on with, if that is not the settings'."""
+    first_shapes: list = field(default_factory=list)
+    """Shapes that the search starts from."""
+    shape_fits: tuple[ShapeFit, ...] = ()
+    sparse: NodalState | None = None
+    level_sets: LevelState | None = None
+    refinement: NodalState | None = None
+    """The nodal iteration that follows the shapes."""
+    adi: AdiState | None = None
+    finished: bool = False
+
+    @property
+    def steps(self) -> int:
+        """This is the number of the last step of the latest stage."""
+        stages = (self.adi, self.level_sets, self.refinement, self.sparse)
+        return next((len(stage.history) for stage in stages if stage is not None), 0)

@@ -1,1 +1,0 @@
-"""The two-valued prior: sharp, homogeneous inclusions of any outline."""

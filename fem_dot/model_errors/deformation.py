@@ -1,0 +1,108 @@
+"""Shape derivatives: how the data of the diffusion equation change when nodes of the mesh are moved.
+
+Under a displacement V, the integral of sigma grad u . grad z + mu u z changes by that of
+
+    sigma grad u . (div V - grad V - grad V^T) grad z + mu u z div V,
+
+and a reading changes by minus this, with u its source's state and z its detector's adjoint. Sensors ride
+on the nodes. The state must be piecewise linear.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from fem_dot.algebra.dense import farthest_points, matern, square_root
+from fem_dot.geometry.graph import Graph
+from fem_dot.geometry.surface import Surface
+from fem_dot.runtime.parallel import total
+from fem_dot.solvers.forward import Forward, Solution
+
+# The outline's error is a sum of this many bumps, which resolves a dozen waves around a disc.
+BUMPS = 48
+# It is correlated over this share of the sensors' extent, and is followed as far from them.
+OUTLINE_LENGTH = 0.25
+
+
+def outline_columns(forward: Forward, solution: Solution, graph: Graph) -> np.ndarray:
+    """Return the data's changes under a smooth random move of the surface along its normal. Collective.
+
+    The move is a Matern field whose standard deviation is one unit of length.
+    """
+    measurements = forward.measurements
+    sensors = np.vstack([*measurements.sensors.values(), np.unique(measurements.data.positions, axis=0)])
+    length = OUTLINE_LENGTH * np.ptp(sensors, axis=0).max() or measurements.surface.diameter
+    normals, areas = nodal_normals(measurements.surface, graph)
+    nodes = np.flatnonzero(areas)
+    nodes = nodes[KDTree(sensors).query(graph.coordinates[nodes])[0] < length]
+    weights = np.bincount(nodes, areas[nodes], len(areas))[: graph.layout.owned]
+    places = graph.scattered(weights, 16 * BUMPS)[1]
+    if not len(places):
+        return np.zeros((len(solution.predicted), 0))
+    chosen, gap = farthest_points(places, BUMPS)
+    centres, reach = places[chosen], max(4 * gap, length / 2)
+    bumps = np.maximum(1 - (cdist(graph.coordinates[nodes], centres) / reach) ** 2, 0) ** 4
+    bumps /= np.maximum(bumps.sum(axis=1, keepdims=True), 1e-300)
+    moves = ((nodes[bump > 0], bump[bump > 0, None] * normals[nodes[bump > 0]]) for bump in bumps.T)
+    correlation = matern(cdist(centres, centres), length)
+    return shape_derivative(forward, solution, graph, nodes, moves) @ square_root(correlation)
+
+
+def nodal_normals(surface: Surface, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Return each local node's outward normal and its share of the surface; zero inside. Collective."""
+    layout, corners = graph.layout, graph.cells[surface.cells]
+    on_facet = np.arange(corners.shape[1]) != surface.sides[:, None]
+    sums = np.zeros((layout.size, graph.dim + 1))
+    shares = np.column_stack([surface.normals, np.ones(len(corners))]) * surface.areas[:, None] / graph.dim
+    np.add.at(sums, corners[on_facet], np.repeat(shares, graph.dim, axis=0))
+    sums = layout.extended(layout.summed(sums))
+    return sums[:, :-1] / np.maximum(np.linalg.norm(sums[:, :-1], axis=1, keepdims=True), 1e-300), sums[:, -1]
+
+
+def shape_derivative(
+    forward: Forward,
+    solution: Solution,
+    graph: Graph,
+    movable: np.ndarray,
+    moves: Iterable[tuple[np.ndarray, np.ndarray]],
+) -> np.ndarray:
+    """Return the data's derivative along each move, a pair of `movable` local nodes and their displacements.
+
+    Collective.
+    """
+    size, space = graph.layout.size, forward.space
+    touched = np.flatnonzero(np.isin(graph.cells, movable).any(axis=1))
+    cells, dofs, parts = graph.cells[touched], space.dofmap.list[touched], space.dofmap.bs
+    hats, volumes = graph.hat_gradients(cells)
+    products, corners = hats @ hats.swapaxes(1, 2), cells.shape[1]
+    mass = (1 + np.eye(corners)) / (corners * (corners + 1))
+    omega = float(forward.model.omega.value) if parts == 2 else 0.0  # type: ignore[attr-defined]
+    adjoints, changes = forward.adjoints(solution), []
+    for nodes, vectors in moves:
+        field = np.zeros((size, graph.dim))
+        field[nodes] = vectors
+        mine = np.flatnonzero(field.any(axis=1)[cells].any(axis=1))
+        along = hats[mine] @ field[cells[mine]].swapaxes(1, 2)
+        strain, swell = along @ products[mine], np.trace(along, axis1=1, axis2=2)[:, None, None]
+        stiffness = (swell * products[mine] - strain - strain.swapaxes(1, 2)) * volumes[mine, None, None]
+        masses = swell * mass * volumes[mine, None, None]
+        used, local = np.unique(dofs[mine], return_inverse=True)
+        local = local.reshape(-1, corners)
+        places = np.repeat(local, corners, axis=1).ravel(), np.tile(local, corners).ravel()
+        rows = (used[:, None] * parts + np.arange(parts)).ravel()
+        readings = []
+        for nodal, states, adjoint in zip(solution.coefficients, solution.states, adjoints, strict=True):
+            sigma, mu = (
+                nodal[name][cells[mine]].mean(axis=1)[:, None, None] if name in nodal else 0
+                for name in ("sigma", "mu")
+            )
+            matrix = sparse.csr_array(((sigma * stiffness + mu * masses).ravel(), places), (len(used),) * 2)
+            if parts == 2:
+                waves = sparse.csr_array((omega * masses.ravel(), places), matrix.shape)
+                matrix = sparse.kron(matrix, [[1, 0], [0, -1]]) - sparse.kron(waves, [[0, 1], [1, 0]])
+            readings.append(-(matrix @ states[rows]).T @ adjoint[rows])
+        changes.append(np.ravel(readings))
+    return forward.measurements.derivative(solution.readings) @ total(forward.comm, np.array(changes)).T

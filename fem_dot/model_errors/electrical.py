@@ -1,0 +1,99 @@
+"""How an electrical measurement differs from its model: drifts, gains and misplaced electrodes."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_dot.geometry.graph import Graph
+from fem_dot.geometry.surface import tangents
+from fem_dot.measurements.electrical import Electrical
+from fem_dot.measurements.voltages import CONDUCTIVITY_DRIFT
+from fem_dot.model_errors.base import PERCENT, ErrorModel, Family
+from fem_dot.model_errors.deformation import nodal_normals, shape_derivative
+from fem_dot.solvers.forward import Forward, Solution
+
+
+class ElectricalErrors(ErrorModel[Electrical]):
+    """Drifts that are offsets are given as shares of the largest voltage."""
+
+    names = (*ErrorModel.names, "position", "coupling", "channel_gain", "contact", "ground", "offset")
+
+    def noise_shapes(self) -> list[np.ndarray]:
+        # The noise is a floor, plus a share of the voltage, plus what leaks in from the ground.
+        data = self.measurements.data
+        sizes = np.abs(data.baseline) / np.abs(data.baseline).max()
+        shapes = [data.std.max() * shape for shape in (np.ones_like(sizes), sizes)]
+        if (leaks := np.abs(self._leaks())).max() > 1e-9:
+            shapes.append(data.std * leaks / leaks.max())
+        return [
+            shape * (data.groups == group)
+            for group in np.unique(data.groups[data.estimated])
+            for shape in shapes
+        ]
+
+    def nuisance(self, predicted: np.ndarray, *, relative: bool) -> np.ndarray:
+        data = self.measurements.data
+        if not relative:
+            return super().nuisance(predicted, relative=relative)
+        return CONDUCTIVITY_DRIFT * np.column_stack([predicted, data.baseline][: 1 + data.estimated.any()])
+
+    def families(self, forward: Forward, solution: Solution, graph: Graph, *, relative: bool) -> list[Family]:
+        electrical, predicted = self.measurements, solution.predicted
+        data, voltages = electrical.data, electrical.voltages
+        injections, patterns = data.members("source"), data.members("detector")
+        peak, each = PERCENT * np.abs(predicted).max(), PERCENT * predicted[:, None]
+        series = np.einsum("ep,em->pme", voltages.injections, voltages.patterns)[voltages.valid]
+        moves = self._moves(forward, solution, graph)
+        families = [
+            *super().families(forward, solution, graph, relative=relative),
+            Family("position", self.length_unit, "electrodes are about {} off", columns=moves),
+            Family("coupling", "%", "each current is about {} off", columns=each * injections),
+            Family(
+                "channel_gain",
+                "%",
+                "each reading's gain is about {} off",
+                scatter=each[:, 0] * ~data.estimated,
+            ),
+        ]
+        if relative:
+            drifts = {
+                "contact": ("each contact's voltage", series / max(np.abs(series).max(), 1e-300)),
+                "ground": ("the ground under each injection", self._leaks()[:, None] * injections),
+                "offset": ("each channel's zero", patterns * 1.0),
+            }
+            families += [
+                Family(
+                    name,
+                    "%",
+                    what + " has drifted by about {} of the largest voltage",
+                    columns=peak * columns,
+                )
+                for name, (what, columns) in drifts.items()
+            ]
+        return families
+
+    def _leaks(self) -> np.ndarray:
+        """Return the share of a potential common to all electrodes that each datum picks up."""
+        electrical, patterns = self.measurements, self.measurements.voltages.patterns
+        leaks = (electrical.gains @ patterns / np.abs(patterns).max())[electrical.data.labels["detector"] - 1]
+        return np.where(np.abs(leaks) > 1e-12, leaks, 0)
+
+    def _moves(self, forward: Forward, solution: Solution, graph: Graph) -> np.ndarray:
+        """Return the data's derivatives by each electrode's move along the surface. Collective.
+
+        The nodes at an electrode move with it, and those between two electrodes follow each in part.
+        """
+        footprints = self.measurements.footprints
+        normals = nodal_normals(self.measurements.surface, graph)[0]
+        spacings = KDTree(footprints.centres).query(footprints.centres, [2])[0][:, 0]
+        inner = np.minimum(footprints.widths * (0.5 if graph.dim == 2 else 0.7), 0.49 * spacings)
+        outer, moves = np.minimum(spacings - inner, 4 * inner), []
+        for number, directions in enumerate(zip(*tangents(footprints.normals), strict=True)):
+            distances = np.linalg.norm(graph.coordinates - footprints.centres[number], axis=1)
+            nodes = np.flatnonzero(distances < outer[number])
+            shares = np.minimum((outer[number] - distances[nodes]) / (outer[number] - inner[number]), 1)
+            for direction in directions:
+                along = direction - (normals[nodes] @ direction)[:, None] * normals[nodes]
+                moves.append((nodes, shares[:, None] * along))
+        return shape_derivative(
+            forward, solution, graph, np.concatenate([nodes for nodes, _ in moves]), moves
+        )
