@@ -16,7 +16,7 @@ import runpy
 import shutil
 import sys
 from collections.abc import Mapping
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -337,10 +337,10 @@ def use_commands() -> None:
     for method, prior in (("gauss-newton", "two-valued"), ("output-ls", "tv"), ("adi", "h1"), ("dsm", "h1")):
         assert command(f"reconstruct {brief} --output brief --method {method} --prior {prior} --no-plot")
         assert outputs("brief")[0]["method"] == method
-    # Without a display the figures are drawn, and the window is then refused.
-    os.environ.pop("DISPLAY", None)
-    command("plot brief --show", status=2)
-    assert Path("brief/fit.png").is_file()
+    # A window would wait to be closed, so the folder is one that holds no result.
+    with redirect_stderr(io.StringIO()) as message:
+        command("plot cauchy --show", status=2)
+    assert "cauchy" in message.getvalue() and "--show" not in message.getvalue()
 
 
 def use_simulation() -> None:
