@@ -52,6 +52,14 @@ def test_vtu_has_the_input_cells_and_the_nodes_in_order(tmp_path, dim):
     np.testing.assert_allclose(grid["flux_1"], 2 * grid.points, atol=1e-12)
 
 
+def test_vtu_keeps_a_name_that_xml_must_escape(tmp_path, result):
+    import pyvista
+
+    name = 'fat & "oil" <µM>'
+    save(made_up.result_of(result.fields["mua"].function_space.mesh, {name: 2.0}), tmp_path, plot=False)
+    assert (pyvista.read(tmp_path / "result.vtu")[name] == 2).all()
+
+
 def test_three_ranks_write_the_same_files_and_xdmf(tmp_path, mpirun):
     import h5py
     import meshio
