@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -25,11 +25,22 @@ from fem_dot.runtime.parallel import on_root
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    from fem_dot.result import Result
-
 LARGE_MESH_NODES = 250_000
 """From here a viewer gains by loading one field at a time, so XDMF is written without being asked for."""
 XDMF_FILES = ("result.xdmf", "result.h5")
+
+
+class Saveable(Protocol):
+    """These are the parts of a `fem_dot.Result` that its folder holds."""
+
+    @property
+    def fields(self) -> Mapping[str, fem.Function]: ...
+
+    @property
+    def summary(self) -> dict[str, Any]: ...
+
+    @property
+    def fit(self) -> Mapping[str, np.ndarray]: ...
 
 
 def check_writable(comm: MPI.Comm, folder: str | PathLike[str]) -> None:
@@ -43,7 +54,7 @@ def check_writable(comm: MPI.Comm, folder: str | PathLike[str]) -> None:
 
 
 def save(
-    result: Result,
+    result: Saveable,
     folder: str | PathLike[str],
     *,
     plot: bool = True,
