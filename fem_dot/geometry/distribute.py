@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fem_dot.errors import InputError
+from fem_dot.runtime.dolfinx_private import stationary_partitioner
 from fem_dot.runtime.parallel import agreed
 
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
@@ -28,14 +29,9 @@ def from_slices(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, *, partit
 
     The cells stay on the rank that gives them unless `partition` asks for the graph partitioner.
     """
-
-    def stay(*_: object) -> object:
-        owners = np.full((len(cells), 1), comm.rank, dtype=np.int32)
-        return dolfinx.graph.adjacencylist(owners)._cpp_object
-
     dim = points.shape[1]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,), dtype=np.float64))
-    partitioner = None if partition else stay
+    partitioner = None if partition else stationary_partitioner(comm.rank, len(cells))
     return dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner=partitioner)
 
 

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from dolfinx import cpp, fem  # type: ignore[attr-defined]
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
+from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
 from fem_dot.runtime.parallel import largest
 
 PREFIX = "fem_dot_u_"
@@ -49,8 +50,7 @@ class Equation:
         self._loads: np.ndarray | None = None
         self._constrained, self._lifts = self._boundary_values()
         self._iterative, self._options = iterative, options or {}
-        # Where numba is installed, importing dolfinx.fem.petsc loads PETSc's HDF5 globally and breaks h5py.
-        self._assembled = cpp.fem.petsc.create_matrix(self._operator._cpp_object, None)
+        self._assembled = create_matrix(self._operator)
         self._penalty = None if penalty is None else self.layout.gram(penalty)
         self._guesses: dict[str, np.ndarray] = {}
         self._solver: LinearSolver | None = None
@@ -64,8 +64,7 @@ class Equation:
         for name, function in self.q.items():
             function.x.array[:] = values[name]
         self._assembled.zeroEntries()
-        packed = fem.pack_constants(self._operator), fem.pack_coefficients(self._operator)
-        cpp.fem.petsc.assemble_matrix(self._assembled, self._operator._cpp_object, *packed, [])
+        assemble_matrix(self._assembled, self._operator)
         self._assembled.assemble()
         if self._solver is None:
             self._solver = self._create_solver()

@@ -12,11 +12,11 @@ import basix.ufl
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from dolfinx import common, cpp, fem, graph, la  # type: ignore[attr-defined]
-from mpi4py import MPI
+from dolfinx import fem, la
 
 from fem_dot.algebra.layout import cell_dofs, local_matrix, local_size
 from fem_dot.models.protocol import Expr
+from fem_dot.runtime.dolfinx_private import serial_matrix, serial_space
 from fem_dot.solvers.equation import Equation, pinned
 
 # Entries in a block of the Jacobian: enough for efficient products, few enough to stay in cache.
@@ -108,15 +108,9 @@ class Sensitivity:
         return fem.form(tensor), not set(equation.q.values()).isdisjoint(tensor.coefficients()), load
 
     def _empty_matrix(self) -> la.MatrixCSR:
-        tests, trials = self._tests, self._trials
-        pattern = cpp.la.SparsityPattern(
-            MPI.COMM_SELF, [tests.dofmap.index_map, trials.dofmap.index_map], [1, 1]
-        )
         # Any integral over the cells gives a pattern that holds every coefficient's tensor.
-        coupling = ufl.inner(self._trial, ufl.TestFunctions(tests)[0]) * ufl.dx(degree=0)
-        fem.build_sparsity_pattern(pattern, fem.form(coupling))
-        pattern.finalize()
-        matrix = la.matrix_csr(pattern)
+        coupling = ufl.inner(self._trial, ufl.TestFunctions(self._tests)[0]) * ufl.dx(degree=0)
+        matrix = serial_matrix(fem.form(coupling), self._tests, self._trials)
         self._indptr, self._indices = matrix.indptr, matrix.indices.copy()
         # SciPy would otherwise widen the column indices to the type of the row pointers.
         self._indptr = self._indptr.astype(np.int32 if self._indptr[-1] < 2**31 else np.int64)
@@ -155,14 +149,8 @@ def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.nda
 
 def _local_space(space: fem.FunctionSpace, copies: int, rows: np.ndarray, size: int) -> fem.FunctionSpace:
     """Copies of the state's element on each cell, numbered by `rows` on this rank alone."""
-    mesh = space.mesh
     # `ufl.split` cannot reach into a mixed element that is the only part of another.
     element = space.ufl_element()
     if copies > 1 or not element.is_mixed:
         element = basix.ufl.mixed_element([element] * copies)
-    finite = fem.finiteelement(mesh.topology.cell_type, element, mesh.geometry.x.dtype)
-    layout = cpp.fem.create_element_dof_layout(finite._cpp_object, [])
-    numbers = graph.adjacencylist(np.ascontiguousarray(rows, np.int32))._cpp_object
-    dofmap = cpp.fem.DofMap(layout, common.IndexMap(MPI.COMM_SELF, size), 1, numbers, 1)
-    built = cpp.fem.FunctionSpace_float64(mesh._cpp_object, finite._cpp_object, dofmap)
-    return fem.FunctionSpace(mesh, element, built)
+    return serial_space(space.mesh, element, rows, size)
