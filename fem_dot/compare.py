@@ -18,17 +18,21 @@ LEAST_CHANGE = np.log(1.25)
 PEAK_SHARE = 0.4
 """An inclusion ends where its log contrast falls below this share of the peak of its sign."""
 SAMPLE_LEVEL = 2
-"""Of the lattice that samples each cell: 6 points in a triangle, 10 in a tetrahedron."""
+"""A lattice of this level samples each cell, with 6 points in a triangle and 10 in a tetrahedron."""
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """How well one coefficient was recovered."""
+    """A comparison says how well one coefficient was recovered."""
 
     position_error: float | None
-    """The largest distance from a true centre to the nearest found inclusion of its sign, if all have one."""
+    """This is the largest distance from a true centre to the nearest found inclusion of its sign. It is None
+    unless every true inclusion has one.
+    """
     dice: float | None
-    """Overlap of the found and the true inclusions, sign by sign; 1 is perfect. None where neither exist."""
+    """This is the Dice coefficient 2 |F and T| / (|F| + |T|) of the found and the true inclusions, sign by
+    sign. It is 1 for a perfect match, and None where neither exist.
+    """
     found: int
     true: int
 
@@ -39,14 +43,14 @@ class Comparison:
 
 
 def compare(result: Result, truth: Truth) -> dict[str, Comparison]:
-    """A comparison for each unknown coefficient that `truth` lists."""
+    """Return a comparison for each unknown coefficient that `truth` lists."""
     return {
         name: _compare(result, name, truth[name]) for name in truth if f"background_{name}" in result.fields
     }
 
 
 def with_truth(result: Result, truth: Truth) -> Result:
-    """A copy whose figure shows the true medium, and whose summary holds the `comparison`."""
+    """Return a copy whose figure shows the true medium, and whose summary holds the `comparison`."""
     fields, comparisons = dict(result.fields), compare(result, truth)
     for name in comparisons:
         fields[f"true_{name}"] = painted(fields[f"background_{name}"], truth[name])
@@ -55,7 +59,7 @@ def with_truth(result: Result, truth: Truth) -> Result:
 
 
 def painted(background: fem.Function, inclusions: Sequence[Inclusion]) -> fem.Function:
-    """A copy of a Lagrange function, with the inclusions' values at the nodes inside them."""
+    """Return a copy of a Lagrange function, with the inclusions' values at the nodes inside them."""
     function = background.copy()
     x = function.function_space.tabulate_dof_coordinates().T
     function.x.array[:] = Phantom(background.x.array, inclusions)(x)

@@ -1,4 +1,4 @@
-"""Built-in simplex meshes. All are collective, and the same on any number of ranks.
+"""These functions build simplex meshes. All are collective, and give the same mesh on any number of ranks.
 
 Each rank makes only its own part, except that rank 0 triangulates a disc graded at electrodes.
 """
@@ -18,23 +18,23 @@ from fem_dot.runtime.parallel import on_root
 
 type Extent = float | np.ndarray
 type Electrodes = tuple[np.ndarray, Extent] | tuple[np.ndarray, Extent, Extent | None]
-"""Centres, and width along the rim; on a cylinder also the height, where it differs from the width."""
+"""These are the centres and the width along the rim, and on a cylinder a height that differs from it."""
 
 MAX_VERTICES = 200_000_000
-"""Far above any real job: a shape that needs more has a slip of units in its cell size."""
+"""This is far above any real job: a shape that needs more has a slip of units in its cell size."""
 EDGE_SHARE = {2: 1 / 5, 3: 1 / 2}
-"""Default size at an electrode's edge over the cell size. Grading costs more in 3D, where it is extruded."""
+"""This is the default edge size over the cell size. Grading costs more in 3D, where it is extruded."""
 SAME_EDGE = 1e-3
 """Electrode edges nearer than this share of the edge size differ only by rounding in the user's file."""
 
 
 def rectangle(size: Sequence[float], cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-    """The rectangle from the origin to `size`, with two triangles in each of `cells` = (nx, ny) squares."""
+    """Mesh the rectangle from the origin to `size`, with two triangles in each of (nx, ny) `cells`."""
     return _grid(2, size, cells, comm)
 
 
 def box(size: Sequence[float], cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-    """The box from the origin to `size`, with six tetrahedra in each of `cells` = (nx, ny, nz) cubes."""
+    """Mesh the box from the origin to `size`, with six tetrahedra in each of (nx, ny, nz) `cells`."""
     return _grid(3, size, cells, comm)
 
 
@@ -46,7 +46,7 @@ def disc(
     electrodes: Electrodes | None = None,
     edge_size: float | None = None,
 ) -> Mesh:
-    """A disc about the origin. With `electrodes`, vertices lie on their edges, amid cells of `edge_size`."""
+    """Mesh a disc about the origin, with vertices on any electrodes' edges, amid cells of `edge_size`."""
     _check_positive(radius=radius, cell_size=cell_size, edge_size=edge_size)
     _check_count(3 * (radius / cell_size) * (radius / cell_size))
     if electrodes is None:
@@ -66,7 +66,7 @@ def cylinder(
     electrodes: Electrodes | None = None,
     edge_size: float | None = None,
 ) -> Mesh:
-    """A cylinder about the origin, along z. `electrodes` on its side grade the mesh as in `disc`."""
+    """Mesh a cylinder about the origin, along z. `electrodes` on its side grade the mesh as in `disc`."""
     _check_positive(radius=radius, height=height, cell_size=cell_size, edge_size=edge_size)
     _check_count(3 * (radius / cell_size) * (radius / cell_size) * max(2, height / cell_size))
     if electrodes is None:
@@ -89,7 +89,7 @@ def cylinder(
 
 
 def ball(radius: float, cell_size: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
-    """A ball about the origin: the shells of a cube, each blown up into a sphere."""
+    """Mesh a ball about the origin as a cubed sphere: each shell of a cube is mapped to a sphere."""
     _check_positive(radius=radius, cell_size=cell_size)
     _check_count(8 * (radius / cell_size) * (radius / cell_size) * (radius / cell_size))
     shells = _steps(radius, cell_size)
@@ -119,12 +119,12 @@ def _grid(dim: int, size: Sequence[float], cells: Sequence[int], comm: MPI.Comm)
 
 
 def _grid_points(counts: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """Integer coordinates of this rank's rows of the grid's vertices."""
+    """Return the integer coordinates of this rank's rows of the grid's vertices."""
     return np.column_stack(np.unravel_index(share(comm, int(np.prod(counts + 1))), tuple(counts + 1)))
 
 
 def _block(counts: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """Lowest corners of this rank's block of cubes, found by halving the grid along its longest side."""
+    """Return the lowest corners of this rank's cubes, by recursive bisection of the grid's longest side."""
     low, shape, rank, ranks = np.zeros_like(counts), counts.copy(), comm.rank, comm.size
     while ranks > 1:
         axis, half = shape.argmax(), ranks // 2
@@ -142,7 +142,7 @@ def _block(counts: np.ndarray, comm: MPI.Comm) -> np.ndarray:
 
 
 def _simplices(counts: np.ndarray, corners: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Kuhn's split of each cube: one simplex for each order in which to walk the axes from its corner."""
+    """Return Kuhn's triangulation of each cube: a simplex for each order in which to walk the axes."""
     dim = len(counts)
     strides = np.array([np.prod(counts[axis + 1 :] + 1) for axis in range(dim)])
     walks = np.cumsum((signs * strides)[:, list(permutations(range(dim)))], axis=2)
@@ -171,7 +171,7 @@ def _graded_levels(height: float, cell_size: float, electrodes: Electrodes, edge
 
 
 def _steps(length: float, cell_size: float) -> int:
-    """The fewest steps of at most `cell_size`, unmoved by rounding in a size such as radius / 28."""
+    """Return the fewest steps of at most `cell_size`, unmoved by rounding in a size such as radius / 28."""
     return max(1, int(np.ceil(length / cell_size - 1e-9)))
 
 

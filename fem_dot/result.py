@@ -1,4 +1,4 @@
-"""What a reconstruction returns."""
+"""This module holds the record that a reconstruction returns."""
 
 from __future__ import annotations
 
@@ -14,18 +14,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Fields on the problem's mesh, and a summary that every rank holds."""
+    """A result holds fields on the problem's mesh, and a summary and a fit that every rank has whole."""
 
     fields: dict[str, fem.Function]
-    """P1 functions: every coefficient NAME and, for each unknown one, `background_NAME`, `index_NAME`,
-    `initial_NAME` and `segments_NAME`. For Cauchy data also `flux_1`, ... and `error_estimate`."""
+    """These P1 functions are every coefficient NAME and, for each unknown one, `background_NAME`,
+    `index_NAME`, `initial_NAME` and `segments_NAME`. Cauchy data add `flux_1`, ... and `error_estimate`.
+    """
     summary: dict[str, Any]
-    """The contents of `summary.json`."""
+    """This is the content of `summary.json`."""
     fit: dict[str, np.ndarray]
-    """The columns of `fit.csv`, one row a datum."""
+    """These are the columns of `fit.csv`, with a row for each datum."""
 
     def sample(self, name: str, points: np.ndarray) -> np.ndarray:
-        """A scalar field at points of shape (n, dim), NaN outside the mesh, on every rank. Collective."""
+        """Evaluate a scalar field at (n, dim) points on every rank, with NaN outside. Collective."""
         from fem_dot.geometry.locate import evaluation_matrix, locate
         from fem_dot.runtime.parallel import total
 

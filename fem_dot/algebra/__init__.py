@@ -1,1 +1,1 @@
-"""Distributed vectors, matrices and linear solvers."""
+"""This package holds distributed vectors, matrices and linear solvers."""

@@ -1,4 +1,4 @@
-"""Blocks of distributed vectors as NumPy arrays: a row a local degree of freedom, owned ones first."""
+"""Distributed vectors are NumPy arrays with a row for each local degree of freedom, owned ones first."""
 
 import numpy as np
 import scipy.sparse as sparse
@@ -8,19 +8,19 @@ from petsc4py import PETSc
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
-    """Local degrees of freedom of cells, with blocks unrolled."""
+    """Return the local degrees of freedom of the cells, with blocks unrolled."""
     blocks, size = space.dofmap.list[cells], space.dofmap.bs
     return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(-1, blocks.shape[1] * size)
 
 
 def local_size(space: fem.FunctionSpace) -> int:
-    """The number of owned and ghost degrees of freedom."""
+    """Return the number of owned and ghost degrees of freedom."""
     layout = space.dofmap.index_map
     return (layout.size_local + layout.num_ghosts) * space.dofmap.index_map_bs
 
 
 class Layout:
-    """The distribution of a function space. Its methods are collective."""
+    """A layout says how a function space is distributed over the ranks. Its methods are collective."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.comm = space.mesh.comm
@@ -32,7 +32,7 @@ class Layout:
         self.global_indices = (nodes[:, None] * self._block + np.arange(self._block)).ravel()
 
     def extended(self, owned: np.ndarray) -> np.ndarray:
-        """Owned rows followed by their ghosts."""
+        """Return the owned rows followed by their ghosts, which is a forward scatter."""
         if self.comm.size == 1:
             return owned
         vector = la.vector(self._map, self._block * int(np.prod(owned.shape[1:])))
@@ -42,7 +42,7 @@ class Layout:
         return rows
 
     def summed(self, local: np.ndarray) -> np.ndarray:
-        """The owned rows, with what other ranks hold in their ghosts added. `local` is overwritten."""
+        """Return the owned rows with other ranks' ghosts added: a reverse scatter. It overwrites `local`."""
         if self.comm.size == 1:
             return local
         # Only ghost rows travel, so a large block needs no second copy.
@@ -56,7 +56,7 @@ class Layout:
         return local[: self.owned]
 
     def matrix(self, local: sparse.sparray, fields: int = 1) -> PETSc.Mat:
-        """The sum over ranks of local matrices, with `fields` consecutive unknowns for each row here."""
+        """Return the sum over ranks of local matrices, with `fields` consecutive unknowns for each dof."""
         entries = sparse.coo_array(local)
         numbers = (self.global_indices[:, None] * fields + np.arange(fields)).ravel().astype(PETSc.IntType)
         size = (self.owned * fields, self.global_size * fields)
@@ -68,7 +68,7 @@ class Layout:
         return matrix
 
     def gram(self, functionals: sparse.sparray) -> PETSc.Mat:
-        """C^T C, where the rows of C are the sums over ranks of local functionals."""
+        """Return the Gram matrix C^T C, where each row of C is the sum over ranks of a local functional."""
         entries = sparse.coo_array(functionals)
         rows = PETSc.Mat().create(self.comm)
         rows.setSizes(((PETSc.DECIDE, entries.shape[0]), (self.owned, self.global_size)))
@@ -83,7 +83,7 @@ class Layout:
 
 
 def local_matrix(form: ufl.Form | fem.Form) -> sparse.csr_array:
-    """A bilinear form over this rank's cells alone, on owned and ghost degrees of freedom. Collective."""
+    """Assemble a bilinear form over this rank's cells alone, on owned and ghost dofs. Collective."""
     compiled = form if isinstance(form, fem.Form) else fem.form(form)
     rows, columns = compiled.function_spaces
     # Ghost columns that other ranks add to the pattern hold nothing here.
@@ -92,5 +92,5 @@ def local_matrix(form: ufl.Form | fem.Form) -> sparse.csr_array:
 
 
 def local_vector(form: ufl.Form | fem.Form) -> np.ndarray:
-    """A linear form over this rank's cells alone. Collective."""
+    """Assemble a linear form over this rank's cells alone. Collective."""
     return fem.assemble_vector(form if isinstance(form, fem.Form) else fem.form(form)).array.copy()

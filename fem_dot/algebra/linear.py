@@ -1,4 +1,4 @@
-"""One PETSc KSP for many right-hand sides."""
+"""Solve A X = B for many right-hand sides with one PETSc KSP."""
 
 from collections.abc import Callable, Mapping
 
@@ -15,7 +15,7 @@ MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "k
 
 
 def multiply(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
-    """The matrix times each column, whose rows are this rank's. Collective."""
+    """Return the product of the matrix with each column, whose rows are this rank's. Collective."""
     given, image = matrix.createVecs()
     product = np.empty(columns.shape)
     for k in range(columns.shape[1]):
@@ -28,7 +28,7 @@ def multiply(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
 
 
 class LinearSolver:
-    """A KSP with a prefix. `options` are defaults: PETSc's own database, as in PETSC_OPTIONS, wins.
+    """This is a KSP with a prefix. `options` are defaults, which PETSc's database (PETSC_OPTIONS) overrides.
 
     Every method is collective. PETSc objects must be destroyed on all ranks together, so call `close`.
     """

@@ -1,1 +1,1 @@
-"""Meshes: built-in shapes, their distribution over ranks, their surface, and points in them."""
+"""This package makes meshes, distributes them over ranks, and finds their surface and points in them."""

@@ -20,12 +20,12 @@ CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
 
 
 def share(comm: MPI.Comm, count: int) -> np.ndarray:
-    """This rank's contiguous part of 0, ..., count - 1."""
+    """Return this rank's contiguous part of 0, ..., count - 1. Not collective."""
     return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def from_slices(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, *, partition: bool = False) -> Mesh:
-    """A mesh from each rank's consecutive rows of the points, and any cells, by global row.
+    """Build a mesh from each rank's consecutive rows of the points, and any cells, given by global row.
 
     The cells stay on the rank that gives them unless `partition` asks for the graph partitioner.
     """
@@ -36,7 +36,7 @@ def from_slices(comm: MPI.Comm, points: np.ndarray, cells: np.ndarray, *, partit
 
 
 def from_arrays(comm: MPI.Comm, points: np.ndarray | None, cells: np.ndarray | None) -> Mesh:
-    """A mesh from rank 0's points (n, dim) and cells (m, dim + 1). Other ranks may pass None."""
+    """Build a mesh from rank 0's points (n, dim) and cells (m, dim + 1). Other ranks may pass None."""
     pieces = None
     with agreed(comm):
         if comm.rank == 0:
@@ -59,7 +59,7 @@ def bisect(centres: np.ndarray, parts: int) -> list[np.ndarray]:
 
 
 def nodal_function(mesh: Mesh, values: np.ndarray | None, name: str = "f") -> fem.Function:
-    """A P1 function from rank 0's values, one for each row of the input points. Other ranks may pass None."""
+    """Build a P1 function from rank 0's values, one for each input point. Other ranks may pass None."""
     function = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name=name)
     rows = np.empty(len(function.x.array), dtype=np.int64)
     rows[function.function_space.dofmap.list] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]

@@ -1,4 +1,4 @@
-"""The vertices of a mesh as a weighted graph: lumped mass, the Laplacian, and connected parts."""
+"""The vertices of a mesh form a weighted graph, with a lumped mass, a Laplacian and connected components."""
 
 from collections.abc import Iterable
 from itertools import combinations
@@ -16,7 +16,7 @@ BALL = {2: np.pi, 3: 4 * np.pi / 3}
 
 
 class Graph:
-    """The edges of this rank's cells, between the local nodes of a P1 space. Collective.
+    """The graph holds the edges of this rank's cells, between the local nodes of a P1 space. Collective.
 
     Sum of weight x (difference along an edge)^2, over all ranks, is the integral of |grad|^2. An obtuse
     angle would give a negative weight, which is left out: any rescaling of the edges then stays convex.
@@ -29,7 +29,7 @@ class Graph:
         vertices = np.zeros(size, int)
         vertices[space.dofmap.list] = mesh.geometry.dofmaps[0]
         self.numbers = np.asarray(mesh.geometry.input_global_indices)[vertices]
-        """Of the nodes in the input, whatever the number of ranks."""
+        """These are the nodes' numbers in the input, which do not depend on the number of ranks."""
         self.coordinates = mesh.geometry.x[vertices, : self.dim]
         cells = np.ascontiguousarray(space.dofmap.list[: mesh.topology.index_map(self.dim).size_local].T)
         normals, determinants = _scaled_gradients(np.array([axis[cells] for axis in self.coordinates.T]))
@@ -51,7 +51,7 @@ class Graph:
     def laplacian(
         self, factors: np.ndarray | float = 1.0, diagonal: np.ndarray | float = 0.0
     ) -> sparse.coo_array:
-        """The local matrix, with each edge's weight scaled. Its pattern does not depend on the factors."""
+        """Return the local graph Laplacian with scaled weights, plus a diagonal. Its pattern is fixed."""
         weights, nodes = self.weights * factors, np.arange(self.layout.size, dtype=self.tails.dtype)
         rows, columns = (
             np.concatenate([self.tails, self.heads, nodes]),
@@ -63,15 +63,16 @@ class Graph:
         return sparse.coo_array((values, (rows, columns)), (len(nodes),) * 2)
 
     def on_edges(self, nodal: np.ndarray) -> np.ndarray:
+        """Return the mean of the nodal values at the two ends of each edge."""
         return (nodal[self.tails] + nodal[self.heads]) / 2
 
     def slopes(self, nodal: np.ndarray) -> np.ndarray:
-        """|grad| at the owned and ghost nodes. Collective."""
+        """Return |grad f| of nodal values f, at the owned and ghost nodes. Collective."""
         squares = self._around(self.weights * (nodal[self.tails] - nodal[self.heads]) ** 2 / 2)
         return self.layout.extended(np.sqrt(self.layout.summed(squares) / self.mass))
 
     def components(self, member: np.ndarray) -> tuple[int, np.ndarray]:
-        """The number of connected parts of a set of nodes, and each local node's part, or -1. Collective."""
+        """Return the number of connected components of a node set, and each node's, or -1. Collective."""
         layout, inside = self.layout, member[self.tails] & member[self.heads]
         links = sparse.coo_array(
             (np.ones(inside.sum()), (self.tails[inside], self.heads[inside])), (layout.size,) * 2
@@ -94,12 +95,15 @@ class Graph:
 
 
 def _sums(rows: Iterable[np.ndarray], values: np.ndarray, size: int) -> np.ndarray:
-    """The values added up at the nodes that each row names."""
+    """Return the sum of the values at each node, over the rows that name the nodes."""
     return sum((np.bincount(row, values, size) for row in rows), np.zeros(size))
 
 
 def _scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (axis, vertex, cell) coordinates: the hat functions' gradients times det, and |det|."""
+    """Return |det J| times the hat functions' gradients, up to one sign for each cell, and |det J|.
+
+    The corners have shape (axis, vertex, cell), and J maps the reference cell to the cell.
+    """
     edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
     if len(edges) == 2:
         rows = [np.array([edges[1, 1], -edges[1, 0]]), np.array([-edges[0, 1], edges[0, 0]])]

@@ -1,4 +1,4 @@
-"""Simple shapes that make up a known medium: for simulating data, and for judging a result afterwards."""
+"""Simple shapes make up a known medium, for simulating data and for judging a result afterwards."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,15 +11,15 @@ from fem_dot.errors import InputError
 
 @dataclass(frozen=True)
 class Inclusion:
-    """A region of constant value. A disc and a ball are one shape, as are a square and a cube."""
+    """An inclusion is a region of constant value. Disc and ball are one shape, as are square and cube."""
 
     shape: Literal["disc", "ball", "square", "cube", "ring"]
     centre: list[float]
     width: float
-    """Diameter or side."""
+    """This is the diameter, or the length of a side."""
     value: float
     inner_width: float = 0.0
-    """Diameter or side of a hole. A ring is a disc that has one."""
+    """This is the diameter or side of a hole. A ring is a disc that has one."""
 
     def __post_init__(self) -> None:
         if len(self.centre) not in (2, 3) or not np.isfinite(self.centre).all():
@@ -33,7 +33,7 @@ class Inclusion:
             raise InputError("a ring needs an inner_width")
 
     def contains(self, x: np.ndarray) -> np.ndarray:
-        """Which of the points x, of shape (dim, ...) or (3, ...), lie inside."""
+        """Return which of the points x, of shape (dim, ...) or (3, ...), lie inside."""
         offset = np.stack([x[axis] - middle for axis, middle in enumerate(self.centre)])
         width = 2 * np.linalg.norm(offset, np.inf if self.shape in ("square", "cube") else 2, axis=0)
         return (width < self.width) & (width >= self.inner_width)
@@ -41,10 +41,10 @@ class Inclusion:
 
 @dataclass(frozen=True)
 class Phantom:
-    """A background with inclusions, as a function of x. Later inclusions cover earlier ones."""
+    """A phantom is a background with inclusions, as a function of x. Later inclusions cover earlier ones."""
 
     background: float | np.ndarray
-    """A constant, or one value for each point that it will be called with."""
+    """This is a constant, or one value for each point that the phantom will be called with."""
     inclusions: Sequence[Inclusion] = ()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

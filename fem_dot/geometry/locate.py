@@ -1,4 +1,4 @@
-"""Points in cells, with the same choice of cell on any number of ranks, and evaluation there."""
+"""Find the cells of points, alike on any number of ranks, and evaluate functions there."""
 
 from __future__ import annotations
 
@@ -23,19 +23,20 @@ INSIDE = 1e-9
 
 
 def require_simplices(mesh: Mesh) -> None:
+    """Refuse a mesh that is not of straight triangles in the plane or of straight tetrahedra."""
     simplex = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
     if not simplex or mesh.geometry.cmaps[0].degree != 1 or mesh.geometry.dim != mesh.topology.dim:
         raise InputError("the mesh must be of straight triangles in the plane, or of straight tetrahedra")
 
 
 def cell_vertices(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
-    """Coordinates with shape (cells, dim + 1, dim)."""
+    """Return the coordinates of the cells' vertices, with shape (cells, dim + 1, dim)."""
     return mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.topology.dim]
 
 
 @dataclass(frozen=True)
 class Location:
-    """The points, out of `count`, that this rank holds."""
+    """A location gives the cell and reference coordinates of this rank's points, out of `count` in all."""
 
     count: int
     rows: np.ndarray
@@ -44,17 +45,18 @@ class Location:
 
     @staticmethod
     def of(mesh: Mesh, points: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> Location:
+        """Return the location of `points[rows]`, which lie in `cells`."""
         vertices = cell_vertices(mesh, cells)
         edges = (vertices[:, 1:] - vertices[:, :1]).swapaxes(1, 2)
         reference = np.linalg.solve(edges, (points[rows] - vertices[:, 0])[..., None])[..., 0]
         return Location(len(points), rows, cells.astype(np.int32), reference)
 
     def found(self, comm: MPI.Comm) -> np.ndarray:
-        """Whether any rank holds each point. Collective."""
+        """Return for each point whether any rank holds it. Collective."""
         return total(comm, np.bincount(self.rows, minlength=self.count)) > 0
 
     def overruled(self, other: Location, where: np.ndarray) -> Location:
-        """This location, but the other one for the points that `where` marks."""
+        """Return this location, with the other one's entries for the points that `where` marks."""
         mine, theirs = ~where[self.rows], where[other.rows]
         return Location(
             self.count,
@@ -65,7 +67,7 @@ class Location:
 
 
 def choose_cells(mesh: Mesh, count: int, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Indices of the (point, cell) pairs that give each point its first cell in the input. Collective."""
+    """Return the indices of the (point, cell) pairs with each point's first cell in the input. Collective."""
     numbers = np.asarray(mesh.topology.original_cell_index)[cells]
     first = np.full(count, np.iinfo(np.int64).max)
     np.minimum.at(first, rows, numbers)
@@ -97,7 +99,10 @@ def locate(mesh: Mesh, points: np.ndarray) -> Location:
 def evaluation_matrix(
     space: fem.FunctionSpace, observe: Callable[[ufl.Argument], ufl.core.expr.Expr], location: Location
 ) -> sparse.csr_array:
-    """Rows (point, component) that evaluate `observe(v)` from local dofs; summed over ranks. Collective."""
+    """Return the matrix that evaluates `observe(v)` at located points, from local dofs. Collective.
+
+    It has a row for each point and component. The ranks' products must be summed.
+    """
     mesh = space.mesh
     observed = observe(ufl.TestFunction(space))
     components = int(np.prod(observed.ufl_shape))

@@ -1,31 +1,31 @@
-"""Triangulations of a disc as plain arrays: uniform rings, or graded towards points of the rim."""
+"""Triangulate a disc as plain arrays, in uniform rings or graded towards points of the rim."""
 
 import numpy as np
 
 GROWTH = 0.4
-"""Gain in cell size per unit of distance from an electrode's edge: neighbours differ by about this share."""
+"""The cell size grows by this much per unit of distance from an electrode's edge."""
 CROWDED = 0.6
 """Two vertices nearer than this share of the local cell size are one too many."""
 SMOOTHING_ROUNDS, SWEEPS_A_ROUND = 3, 6
-"""Triangulations and relaxation sweeps after which the smallest angle stops improving."""
+"""After this many triangulations and relaxation sweeps, the smallest angle stops improving."""
 ROW_HEIGHT = np.sqrt(3) / 2
-"""Height of an equilateral triangle over its side."""
+"""This is the height of an equilateral triangle over its side."""
 
 
 def vertex_count(rings: int) -> int:
-    """Ring k has 6 k vertices, around one at the centre."""
+    """Return the number of vertices of the uniform disc: one at the centre, and 6 k on ring k."""
     return 1 + 3 * rings * (rings + 1)
 
 
 def ring_points(rings: int, rows: np.ndarray) -> np.ndarray:
-    """The given vertices of the uniform unit disc, which are numbered outwards."""
+    """Return the given vertices of the uniform unit disc, which are numbered outwards."""
     ring = np.searchsorted([vertex_count(k) for k in range(rings + 1)], rows, side="right")
     angle = 2 * np.pi * (rows - _first(ring)) / np.maximum(6 * ring, 1)
     return (ring / rings)[:, None] * _direction(angle)
 
 
 def ring_cells(rows: np.ndarray) -> np.ndarray:
-    """The given triangles of the uniform disc: 6 (2 k - 1) of them lie between rings k - 1 and k."""
+    """Return the given triangles of the uniform disc; 6 (2 k - 1) lie between rings k - 1 and k."""
     outer = np.sqrt(rows // 6).astype(np.int64) + 1
     sector, place = np.divmod(rows - 6 * (outer - 1) ** 2, 2 * outer - 1)
     step, inward = np.divmod(place, 2)
@@ -38,7 +38,7 @@ def ring_cells(rows: np.ndarray) -> np.ndarray:
 
 
 def graded_ticks(breaks: np.ndarray, fine: np.ndarray, edge_size: float, cell_size: float) -> np.ndarray:
-    """Increasing positions through all the breaks, spaced `edge_size` at the `fine` positions."""
+    """Return increasing positions through all the breaks, spaced `edge_size` at the `fine` positions."""
     samples = np.linspace(0, 1, 2049)
     ticks = [breaks[:1]]
     for start, end in zip(breaks[:-1], breaks[1:], strict=True):
@@ -51,7 +51,10 @@ def graded_ticks(breaks: np.ndarray, fine: np.ndarray, edge_size: float, cell_si
 
 
 def graded_disc(edges: np.ndarray, edge_size: float, cell_size: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points and triangles of the unit disc, with a vertex amid cells of `edge_size` at each angle given."""
+    """Return the points and Delaunay triangles of a graded unit disc.
+
+    At each of the angles `edges`, a vertex lies on the rim amid cells of `edge_size`.
+    """
     from scipy.spatial import Delaunay, KDTree
 
     corners = KDTree(_direction(edges))
@@ -83,7 +86,7 @@ def graded_disc(edges: np.ndarray, edge_size: float, cell_size: float) -> tuple[
 
 
 def _fans(edges: np.ndarray, edge_size: float, cell_size: float) -> list[np.ndarray]:
-    """Half circles of points around each edge, ever wider and coarser until they reach the cell size."""
+    """Return half circles of points around each edge, ever wider and coarser up to the cell size."""
     fans, distance = [], edge_size
     while (size := edge_size + GROWTH * distance) < cell_size * (1 + GROWTH):
         count = max(3, round(np.pi * distance / min(size, cell_size)))
@@ -94,7 +97,7 @@ def _fans(edges: np.ndarray, edge_size: float, cell_size: float) -> list[np.ndar
 
 
 def _patch_centres(points: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weighted centre of mass of the triangles around each vertex."""
+    """Return the weighted centre of mass of the triangles around each vertex."""
     a, b, c = points[cells.T]
     mass = weights * np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0])
     moments = np.column_stack([mass[:, None] * (a + b + c) / 3, mass])

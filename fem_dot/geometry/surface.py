@@ -1,4 +1,4 @@
-"""The boundary of a distributed mesh, and the nearest place on it to given points."""
+"""Find the boundary of a distributed mesh, and project points onto it."""
 
 from dataclasses import dataclass
 
@@ -20,20 +20,20 @@ TIE = 1e-10
 
 @dataclass(frozen=True)
 class Projection:
-    """Nearest surface points. All but `location` and `facets` is the same on every rank."""
+    """A projection holds nearest surface points. All but `location` and `facets` is alike on every rank."""
 
     points: np.ndarray
     normals: np.ndarray
-    """Outward; averaged where facets meet."""
+    """The unit normals point outward, and are averaged where facets meet."""
     distances: np.ndarray
     facet_sizes: np.ndarray
     location: Location
     facets: np.ndarray
-    """For each point that `location` holds, its facet's place in `Surface.facets`."""
+    """For each point that `location` holds, this is its facet's place in `Surface.facets`."""
 
 
 class Surface:
-    """This rank's boundary facets. Construction and methods are collective."""
+    """A surface holds this rank's boundary facets. Its construction and methods are collective."""
 
     def __init__(self, mesh: meshes.Mesh) -> None:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
@@ -60,7 +60,7 @@ class Surface:
         self.diameter = float(np.linalg.norm(self.box[1] - self.box[0]))
 
     def project(self, points: np.ndarray) -> Projection:
-        """The nearest surface point to each of `points`, which every rank passes alike."""
+        """Return the nearest surface point to each of `points`, which every rank passes alike."""
         rows, facets = self._candidates(points)
         feet = _closest_on_simplex(points[rows], self.corners[facets])
         gaps, distances = np.linalg.norm(feet - points[rows], axis=1), np.full(len(points), np.inf)
@@ -81,7 +81,7 @@ class Surface:
         return Projection(found[:, :-1], normals, distances, found[:, -1], location, facets)
 
     def _candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a point and one of this rank's facets, among which are the nearest."""
+        """Return pairs of a point and one of this rank's facets, among which are the nearest."""
         count, numbers = len(self.facets), np.arange(len(points))
         near = np.zeros((len(points), 0), int)
         if count:
@@ -104,7 +104,7 @@ class Surface:
 
 
 def _closest_on_simplex(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """The nearest points on segments or triangles, whose corners lie along the last axis but one."""
+    """Return the nearest points on segments or triangles, whose corners lie along the last axis but one."""
     origin = corners[..., 0, :]
     edges = corners[..., 1:, :] - origin[..., None, :]
     shares = np.linalg.solve(edges @ edges.swapaxes(-1, -2), edges @ (points - origin)[..., None])

@@ -1,4 +1,4 @@
-"""Reading an XDMF mesh with every rank taking its own rows, so that none holds the whole."""
+"""Read an XDMF mesh with every rank taking its own rows, so that none holds the whole."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -12,15 +12,15 @@ from fem_dot.io import limits
 from fem_dot.runtime.parallel import largest
 
 FEWEST_CELLS = 1000
-"""A rank's share below which one rank reads faster, and graph partitioners become unreliable."""
+"""With fewer cells for each rank, one rank reads faster and graph partitioners become unreliable."""
 LARGEST_INDEX_BYTES = 2**20
 """An XDMF file larger than this holds its numbers as text, which cannot be read in parts."""
 DOUBTFUL = 1e-9
-"""A relative volume, or spread in z, too near zero to be judged here."""
+"""A relative volume, or spread in z, below this is too near zero to be judged here."""
 
 
 def read_in_parallel(comm: MPI.Comm, path: Path) -> tuple[Mesh, int] | None:
-    """The mesh and the number of the file's nodes. Collective.
+    """Return the mesh and the number of the file's nodes. Collective.
 
     This takes only a sound mesh of linear simplices in HDF5, without labels or values. For any other file it
     returns None, and the full reader then reads it or says what is wrong.

@@ -1,1 +1,1 @@
-"""Physics in UFL. A model knows no solver."""
+"""A model states physics in UFL, and knows no solver."""

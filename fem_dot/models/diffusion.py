@@ -1,5 +1,6 @@
-"""-div(sigma grad u) + (mu + i omega) u = 0 with sigma du/dn + k u = h, on H(div) x H1 and on H1.
+"""The diffusion model is -div(sigma grad u) + (mu + i omega) u = 0, with sigma du/dn + k u = h.
 
+It is posed by first-order system least squares (FOSLS) on H(div) x H1, or by Galerkin's method on H1.
 PETSc is real, so with omega != 0 each field is a pair: its real and its imaginary part.
 """
 
@@ -17,34 +18,34 @@ from fem_dot.models.protocol import Expr, Model, Residual
 
 
 def constitutive(p: Expr, u: Expr, sigma: Expr) -> Expr:
-    """p - sigma grad u"""
+    """Return the residual p - sigma grad u of the constitutive law."""
     return p - sigma * ufl.grad(u)
 
 
 def balance(p: Expr, decay: Expr) -> Expr:
-    """(mu + i omega) u - div p"""
+    """Return the residual (mu + i omega) u - div p of the balance law, whose first term is `decay`."""
     return decay - ufl.div(p)
 
 
 def robin(p: Expr, u: Expr, k: Expr, h: Expr) -> Expr:
-    """p.n + k u - h"""
+    """Return the residual p.n + k u - h of the Robin condition."""
     return ufl.dot(p, ufl.FacetNormal(ufl.domain.extract_unique_domain(p))) + k * u - h
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diffusion(Model):
-    """The first-order system for (p, u). The source is the boundary flux h."""
+    """This is the first-order system for flux p and potential u. Its source is the boundary flux h."""
 
     weighted: bool = True
     """Divide the residuals by sigma, mu and k. Their cross terms then integrate to boundary data."""
     absorbing: bool = True
-    """False drops mu: impedance tomography."""
+    """If this is false, mu is dropped, which gives the equation of impedance tomography."""
     robin: Expr | None = None
-    """k on the boundary. None imposes p.n = h on the flux space."""
+    """This is the Robin coefficient k on the boundary. None imposes p.n = h on the flux space."""
     insulated: Expr | None = None
-    """1 on the facets where k = 0 and p.n = 0, and 0 on the rest."""
+    """This indicator is 1 on the facets where k = 0 and p.n = 0, and 0 on the rest."""
     omega: Expr | None = None
-    """Angular frequency over the speed of light in the medium."""
+    """This is the angular frequency over the speed of light in the medium."""
 
     @property
     def coefficients(self) -> Sequence[str]:  # type: ignore[override]
@@ -80,20 +81,20 @@ class Diffusion(Model):
         return _H1Block(**{field.name: getattr(self, field.name) for field in fields(self)})
 
     def _split(self, state: Expr) -> tuple[list[Expr], list[Expr]]:
-        """The parts of p and of u. Unlike `ufl.split` it takes any expression of the state's shape."""
+        """Return the parts of p and of u. Unlike `ufl.split` it takes any expression of a state's shape."""
         width = len(state) // (1 if self.omega is None else 2)
         parts = [[state[start + k] for k in range(width)] for start in range(0, len(state), width)]
         return [ufl.as_vector(part[:-1]) for part in parts], [part[-1] for part in parts]
 
     def _decay(self, u: Sequence[Expr], q: Mapping[str, Expr]) -> list[Expr]:
-        """The parts of (mu + i omega) u."""
+        """Return the real part of (mu + i omega) u and, with a frequency, its imaginary part."""
         mu = q.get("mu", 0)
         if self.omega is None:
             return [mu * u[0]]
         return [mu * u[0] - self.omega * u[1], mu * u[1] + self.omega * u[0]]
 
     def _weights(self, q: Mapping[str, Expr]) -> tuple[Expr, Expr, Expr]:
-        """Of the constitutive law, the balance and the Robin condition."""
+        """Return the weights of the constitutive law, the balance law and the Robin condition."""
         if not self.weighted:
             return 1, 1, 1
         k = 1 if self.robin is None else self.robin
@@ -103,7 +104,7 @@ class Diffusion(Model):
 
 
 class _H1Block(Diffusion):
-    """The Galerkin problem for u. With omega = 0 it is the H1 block of the weighted normal equations."""
+    """This is the Galerkin problem for u: with omega = 0, the H1 block of the weighted normal equations."""
 
     def state_space(self, mesh: Mesh, degree: int) -> fem.FunctionSpace:
         return fem.functionspace(mesh, ("Lagrange", degree, () if self.omega is None else (2,)))

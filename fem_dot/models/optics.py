@@ -1,4 +1,4 @@
-"""From optical properties to the coefficients of the diffusion equation. Lengths are in mm."""
+"""Optical properties give the coefficients of the diffusion equation. Lengths are in mm."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,19 +8,25 @@ from fem_dot.errors import InputError
 
 type Nodal = Mapping[str, np.ndarray]
 type NodalMap = Callable[[Nodal], Nodal]
-"""Model coefficients from the user's, node by node. It must be analytic: a complex step differentiates it."""
+"""It maps the user's coefficients to the model's, node by node. It must be analytic, since the complex-step
+method differentiates it.
+"""
 
 SCATTER = ("scatter_amplitude", "scatter_power")
 SCATTER_WAVELENGTH_NM = 1000.0
 
 
 def diffusion_coefficients(values: Nodal) -> Nodal:
-    """sigma = 1 / (3 (mua + musp)) and mu = mua, in 2D as in 3D."""
+    """Return sigma = 1 / (3 (mua + musp)) and mu = mua, in 2D as in 3D."""
     return {"sigma": 1 / (3 * (values["mua"] + values["musp"])), "mu": values["mua"]}
 
 
 def spectral_map(extinction: Mapping[str, float], wavelength_nm: float) -> NodalMap:
-    """mua = sum of extinction x concentration, and musp = amplitude (wavelength / 1000 nm)^-power."""
+    """Return the map from chromophores and scatter to mua and musp at one wavelength.
+
+    Beer's law gives mua = sum of extinction x concentration, and the power law of scattering gives musp =
+    amplitude (wavelength / 1000 nm)^-power.
+    """
 
     def optical_properties(values: Nodal) -> Nodal:
         amplitude, power = (values[name] for name in SCATTER)
@@ -33,7 +39,7 @@ def spectral_map(extinction: Mapping[str, float], wavelength_nm: float) -> Nodal
 
 
 def boundary_factor(index: float, rule: str | float) -> float:
-    """A in u + 2 A D du/dn = 0, for a body of this refractive index in air."""
+    """Return the factor A in u + 2 A D du/dn = 0, for a body of this refractive index in air."""
     if not 1 <= index < np.inf:
         raise InputError(f"refractive_index is {index}; it must be at least 1")
     if rule == "keijzer":
@@ -48,7 +54,7 @@ def boundary_factor(index: float, rule: str | float) -> float:
 
 
 def _fresnel_factor(index: float) -> float:
-    """(1 + R) / (1 - R), with R the effective reflectance of fluence and current."""
+    """Return A = (1 + R) / (1 - R), where R is the effective Fresnel reflectance of fluence and current."""
     # In the cosine t of the refracted ray the reflectance is smooth, so Gauss's rule converges fast.
     nodes, weights = np.polynomial.legendre.leggauss(64)
     t, weights = (nodes + 1) / 2, weights / 2

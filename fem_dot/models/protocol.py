@@ -1,4 +1,4 @@
-"""What the inversion needs to know of an equation L(v, q) = g."""
+"""A model tells the inversion what it needs to know of an equation L(v, q) = g."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 type Expr = Any
-"""A UFL expression. UFL's operators are untyped, so a narrower name would promise nothing."""
+"""This is a UFL expression. UFL's operators are untyped, so a narrower type would promise nothing."""
 
 
 @dataclass(frozen=True)
 class Residual:
-    """One equation of a system. It adds the integral of weight |expression|^2 to the functional."""
+    """A residual is one equation of a system.
+
+    It adds the integral of weight |expression|^2 to the least-squares functional.
+    """
 
     expression: Expr
     measure: ufl.Measure = ufl.dx
@@ -25,41 +28,44 @@ class Residual:
 
 
 class Model(ABC):
-    """A system that is linear in its state and source, and affine in its coefficients."""
+    """A model is a system that is linear in its state and source, and affine in its coefficients."""
 
     coefficients: Sequence[str]
-    """The names under which `q` holds the coefficients."""
+    """These are the names under which `q` holds the coefficients."""
 
     @abstractmethod
     def state_space(self, mesh: Mesh, degree: int) -> fem.FunctionSpace:
-        """The finite-element space of the state, mixed if it has several parts."""
+        """Return the finite-element space of the state, which is mixed if it has several parts."""
 
     @abstractmethod
     def residuals(self, state: Expr, q: Mapping[str, Expr], source: Expr) -> Sequence[Residual]:
-        """The equations L(state, q) - g, where g is made from the experiment's `source`."""
+        """Return the equations L(state, q) - g, where g is made from the experiment's `source`."""
 
     @abstractmethod
     def observe(self, state: Expr) -> Expr:
-        """The scalar or vector that is measured at points."""
+        """Return the scalar or vector that is measured at points."""
 
     def boundary_conditions(self, state: Expr, source: Expr) -> Sequence[Expr]:
-        """Traces that vanish on the boundary, such as `dot(p, n) - source`. They are imposed on the space."""
+        """Return the traces that must vanish on the boundary, such as `dot(p, n) - source`.
+
+        They are essential conditions, which are imposed on the space.
+        """
         return ()
 
     def weak_form(self, state: Expr, test: Expr, q: Mapping[str, Expr], source: Expr) -> Expr:
-        """The symmetric forward problem, as a form that vanishes: by default, the normal equations."""
+        """Return the symmetric forward problem as a form that vanishes: by default, the normal equations."""
         pairs = zip(self.residuals(state, q, source), self.residuals(test, q, 0 * source), strict=True)
         return sum(r.weight * ufl.inner(r.expression, s.expression) * r.measure for r, s in pairs)
 
     def reduced(self) -> Model:
-        """A smaller model with the same observation, for the methods that need no residual."""
+        """Return a smaller model with the same observation, for the methods that need no residual."""
         return self
 
 
 def squared_residual(
     model: Model, state: Expr, q: Mapping[str, Expr], source: Expr, density: Expr = 1
 ) -> Expr:
-    """|L(state, q) - g|^2, the first term of the functional, optionally against a test function."""
+    """Return the functional's first term |L(state, q) - g|^2, with `density` under the integral."""
     return sum(
         density * r.weight * ufl.inner(r.expression, r.expression) * r.measure
         for r in model.residuals(state, q, source)

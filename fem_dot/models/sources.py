@@ -1,4 +1,4 @@
-"""The sources of a set of experiments."""
+"""This module holds the sources of a set of experiments."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,18 @@ from fem_dot.models.protocol import Expr
 
 @dataclass(frozen=True)
 class Sources:
-    """The experiments' sources: a model sees `expression`, as `function` takes each column of `values`."""
+    """A model sees the source as `expression`, while `function` takes each column of `values` in turn."""
 
     function: fem.Function
     expression: Expr
     values: sparse.csc_array
     point_loads: sparse.csr_array | None = None
-    """(experiments, local dofs of the state), added to the load."""
+    """These are added to the load, and have shape (experiments, local dofs of the state)."""
 
     @property
     def count(self) -> int:
         return self.values.shape[1]
 
     def select(self, experiment: int) -> None:
+        """Set `function` to the source of one experiment."""
         self.function.x.array[:] = self.values[:, [experiment]].toarray()[:, 0]

@@ -1,4 +1,4 @@
-"""The reconstructed coefficients in other tools' formats."""
+"""Export the reconstructed coefficients in the formats of NIRFAST, Toast++ and NIfTI."""
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -13,7 +13,7 @@ from fem_dot.output.nifti import sample, write_nifti
 DERIVED = ("sigma", "mu", "mua", "musp")
 """In a spectral result these follow from the chromophores, and must not be listed among them."""
 AUXILIARY = ("background_", "index_", "initial_", "segments_", "true_", "flux_", "error_estimate", "at_")
-"""How the names of fields that are not coefficients begin."""
+"""A field whose name begins with one of these is not a coefficient."""
 
 
 def write_exports(
@@ -45,7 +45,7 @@ def write_exports(
 def _by_file_row(
     nodal: NodalFields, names: list[str], node_count: int | None, nodes: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """A value for every node of the user's mesh file, including those that no cell has as a corner."""
+    """Return a value for every node of the user's mesh file, including those that are no cell's corner."""
     least = int(nodal.rows[-1]) + 1
     count = len(nodes) if nodes is not None else node_count or least
     if count < least:

@@ -15,16 +15,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class NodalFields:
-    """A whole mesh with values at its nodes. Nodes are in the input's order, and cells sorted by them."""
+    """This is a whole mesh with nodal values. Nodes are in the input's order, and cells sorted by them."""
 
     rows: np.ndarray
-    """(nodes,) each node's row in the input, increasing. Gaps are nodes that no cell uses."""
+    """These are the nodes' rows in the input, in increasing order. A gap is a node that no cell uses."""
     points: np.ndarray
-    """(nodes, 3)"""
+    """The coordinates have shape (nodes, 3)."""
     cells: np.ndarray
-    """(cells, dim + 1) positions in `points`, positively oriented."""
+    """Each row holds the dim + 1 corners of a positively oriented cell, as positions in `points`."""
     fields: dict[str, np.ndarray]
-    """(nodes,) or (nodes, components)"""
+    """Each field has shape (nodes,) or (nodes, components)."""
 
     @property
     def dim(self) -> int:
@@ -32,7 +32,7 @@ class NodalFields:
 
 
 def gather(fields: Mapping[str, fem.Function]) -> NodalFields:
-    """Collective. Ranks other than 0 get an empty mesh."""
+    """Return the whole mesh and its fields on rank 0, and an empty mesh on the other ranks. Collective."""
     mesh = next(iter(fields.values())).function_space.mesh
     comm, geometry = mesh.comm, mesh.geometry
     cell_nodes = geometry.dofmaps[0]
@@ -65,7 +65,7 @@ def gather(fields: Mapping[str, fem.Function]) -> NodalFields:
 
 
 def _stack(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
-    """The ranks' rows one after another on rank 0, and no rows elsewhere."""
+    """Return the ranks' rows one after another on rank 0, and no rows elsewhere."""
     if comm.size == 1:
         return local
     local = np.ascontiguousarray(local)
@@ -77,7 +77,7 @@ def _stack(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
 
 
 def _orient(points: np.ndarray, cells: np.ndarray) -> None:
-    """DOLFINx takes either orientation, but VTK gives an inverted cell a negative volume."""
+    """Orient the cells positively in place, since VTK gives an inverted cell a negative volume."""
     first, second, *third = (points[corner] - points[cells[:, 0]] for corner in cells.T[1:])
     normal = np.cross(first, second)
     inverted = (np.einsum("ij,ij->i", normal, third[0]) if third else normal[:, 2]) < 0

@@ -10,12 +10,12 @@ from fem_dot.output.gather import NodalFields
 VOXELS_PER_NODE_SPACING = 2
 """Two voxels between neighbouring nodes lose little of a piecewise linear field."""
 MOST_VOXELS = 256
-"""Along the longest side: the size of a usual anatomical image."""
+"""The longest side has at most this many voxels, as a usual anatomical image does."""
 UNITS = {"mm": "mm", "m": "meter"}
 
 
 def sample(nodal: NodalFields, points: np.ndarray, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Fields at (n, 3) points, and NaN outside the mesh."""
+    """Interpolate the named fields linearly at (n, 3) points; they are NaN outside the mesh."""
     import pyvista
 
     kind = pyvista.CellType.TETRA if nodal.dim == 3 else pyvista.CellType.TRIANGLE

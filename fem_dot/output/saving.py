@@ -103,7 +103,7 @@ def save(
 
 
 def _write_xdmf(path: Path, fields: Mapping[str, fem.Function]) -> None:
-    """Every rank writes its own part."""
+    """Write the fields as XDMF and HDF5, with every rank writing its own part. Collective."""
     from dolfinx import fem, io
 
     mesh = next(iter(fields.values())).function_space.mesh

@@ -58,13 +58,13 @@ def publish(folder: Path) -> None:
 
 
 def is_foreign(folder: Path, name: str) -> bool:
-    """Whether something of that name is there that is not a file of the folder's result."""
+    """Return whether the folder holds something of that name that is not a file of its result."""
     path = folder / name
     return os.path.lexists(path) and (path.is_dir() or name not in _files_of(folder))
 
 
 def _files_of(folder: Path) -> list[str]:
-    """The names that belong to the result in a folder, summary first."""
+    """Return the names of the files that belong to the result in a folder, with the summary first."""
     if not (folder / SUMMARY).is_file():
         return []
     try:

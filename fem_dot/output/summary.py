@@ -1,4 +1,4 @@
-"""The names of a result's files, and its two text files: `summary.json` and `fit.csv`."""
+"""This module names a result's files, and handles the two text files `summary.json` and `fit.csv`."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from fem_dot.errors import InputError
 from fem_dot.io.table import write_table
 
 FORMAT_VERSION = 1
-"""Raised when a file or key changes its meaning or goes away, not when one is added."""
+"""It rises when a file or key changes its meaning or goes away, and not when one is added."""
 
 SUMMARY = "summary.json"
 FIELDS = "result.vtu"
@@ -30,7 +30,7 @@ def write_summary(path: Path, summary: Mapping[str, Any]) -> None:
 
 
 def load_summary(folder: str | PathLike[str]) -> dict[str, Any]:
-    """The summary of the result in a folder, unless a later release wrote it."""
+    """Read the summary of the result in a folder, and refuse one of a later format."""
     path = Path(folder) / SUMMARY
     try:
         summary = json.loads(path.read_bytes())

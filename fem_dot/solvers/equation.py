@@ -1,4 +1,4 @@
-"""The u-step: a model's forward problem on a mesh, for all experiments on one factorisation."""
+"""The u-step solves a model's forward problem A(q) u = f, for all experiments on one factorisation."""
 
 from collections.abc import Mapping
 
@@ -21,7 +21,7 @@ ON_TRACE = 1e-12
 
 
 class Equation:
-    """Assembles and solves `model.weak_form`. Every method is collective; call `close` at the end.
+    """An equation assembles and solves `model.weak_form`. Its methods are collective; call `close` last.
 
     `penalty` holds local functionals C, and C^T C is added to the operator:
     it is how the data term enters the u-step of ADI.
@@ -85,7 +85,7 @@ class Equation:
             self._loads = None
 
     def states(self, extra: np.ndarray | None = None) -> np.ndarray:
-        """One column an experiment, with ghosts. `extra` is a further local load."""
+        """Solve A u = f + `extra`, a local load. Return a column for each experiment, with ghosts."""
         if self._loads is None:
             self._loads = self.layout.summed(self._local_loads())
         loads = self._loads if extra is None else self._loads + self.layout.summed(extra)
@@ -94,7 +94,7 @@ class Equation:
         return self.layout.extended(self._solve(loads - self._lifted, "states") + self._lifts)
 
     def adjoints(self, functionals: sparse.sparray) -> np.ndarray:
-        """One column for each row of local functionals, with ghosts."""
+        """Solve A z = c for each row c of local functionals. Return a column for each, with ghosts."""
         return self.layout.extended(self._solve(self.layout.summed(functionals.T.toarray()), "adjoints"))
 
     def close(self) -> None:
@@ -140,7 +140,7 @@ class Equation:
         return vectors
 
     def _boundary_values(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The owned dofs that the boundary conditions fix, and their values by L2 projection of the trace."""
+        """Return the owned dofs that boundary conditions fix, and their values by L2 projection."""
         source = self.sources.expression
         given = self.model.boundary_conditions(ufl.TrialFunction(self.space), source)
         tested = self.model.boundary_conditions(ufl.TestFunction(self.space), 0 * source)
@@ -163,7 +163,7 @@ class Equation:
 
 
 def quadrature_degrees(form: ufl.Form) -> dict[str, int]:
-    """The degree that UFL estimates for each type of integral."""
+    """Return the quadrature degree that UFL estimates for each type of integral in a form."""
     degrees: dict[str, int] = {}
     for integral in ufl.algorithms.expand_derivatives(form).integrals():
         kind, degree = integral.integral_type(), ufl.algorithms.estimate_total_polynomial_degree(integral)
@@ -172,7 +172,10 @@ def quadrature_degrees(form: ufl.Form) -> dict[str, int]:
 
 
 def pinned(form: ufl.Form, degrees: Mapping[str, int]) -> ufl.Form:
-    """With its quadrature stated: the derivative of a form in 1 / q is exact only under its own rule."""
+    """Return the form with its quadrature degrees stated.
+
+    The derivative of a form in 1 / q is exact only under the form's own quadrature rule.
+    """
     return ufl.Form(
         [
             each.reconstruct(metadata={"quadrature_degree": degrees[each.integral_type()], **each.metadata()})

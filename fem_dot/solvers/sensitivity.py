@@ -1,4 +1,4 @@
-"""Derivatives of every source-detector reading by every nodal coefficient, from UFL.
+"""The adjoint method gives the derivative of every source-detector reading by every nodal coefficient.
 
 The derivative of z.A(q)u by the value q_i is z.T_i u, where T_i = dA/dq_i couples only the few
 degrees of freedom around vertex i. All T_i are assembled at once, as one sparse matrix with a row for each
@@ -24,7 +24,7 @@ BLOCK_ENTRIES = 2**19
 
 
 class Sensitivity:
-    """The tensors T of an equation with P1 coefficients, over this rank's cells. Collective."""
+    """This holds the tensors T_i = dA/dq_i for P1 coefficients, over this rank's cells. Collective."""
 
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
@@ -94,7 +94,7 @@ class Sensitivity:
             yield part, block.reshape(len(part), pairs)
 
     def _compile(self, name: str) -> tuple[fem.Form, bool, fem.Form | None]:
-        """The form of T; whether it depends on the coefficients; and the form of the load's derivative."""
+        """Return the form of T, whether it depends on q, and the form of the load's derivative."""
         equation, terms = self._equation, []
         q, trial, direction = equation.q[name], self._trial, ufl.Coefficient(self._nodal)
         hats = _barycentric(equation.space.mesh.ufl_domain())
@@ -122,14 +122,14 @@ def _expanded(form: ufl.Form) -> ufl.Form:
 
 
 def _barycentric(domain: Expr) -> list[Expr]:
-    """The P1 basis functions of a cell."""
+    """Return the barycentric coordinates of a cell, which are its P1 basis functions."""
     origin = ufl.geometry.CellVertices(domain)[0, :]
     reference = list(ufl.JacobianInverse(domain) * (ufl.SpatialCoordinate(domain) - origin))
     return [1 - sum(reference), *reference]
 
 
 def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The state's dofs around each vertex, padded; and each (cell, vertex, dof)'s place among them."""
+    """Return the state's dofs around each vertex, padded, and each (cell, vertex, dof)'s place in them."""
     vertices, dofs = nodal.dofmap.list, cell_dofs(space, slice(None))
 
     def incidence(table: np.ndarray, size: int) -> sparse.csr_array:
@@ -148,7 +148,7 @@ def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.nda
 
 
 def _local_space(space: fem.FunctionSpace, copies: int, rows: np.ndarray, size: int) -> fem.FunctionSpace:
-    """Copies of the state's element on each cell, numbered by `rows` on this rank alone."""
+    """Return a space of copies of the state's element, numbered by `rows` on this rank alone."""
     # `ufl.split` cannot reach into a mixed element that is the only part of another.
     element = space.ufl_element()
     if copies > 1 or not element.is_mixed:

@@ -1,1 +1,1 @@
-"""Synthetic data for a known medium, and the check of a user's model that is made with them."""
+"""This package simulates data for a known medium, and checks a user's model."""

@@ -1,4 +1,4 @@
-"""Numerical tests of what the inversion assumes of a model."""
+"""Test numerically what the inversion assumes of a model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -79,7 +79,7 @@ def check_model(
 
 @dataclass(frozen=True)
 class _Term:
-    """An expression of the model. `direction` picks a combination of its components."""
+    """A term is an expression of the model. `direction` picks a combination of its components."""
 
     label: str
     expression: Expr
@@ -92,7 +92,7 @@ class _Term:
 
 
 class _Trial:
-    """A model's expressions at random states, sources and media, as integrals over each cell.
+    """A trial integrates a model's expressions over each cell, at random states, sources and media.
 
     The state is a function here, and not a trial function, so that a nonlinear model still compiles.
     """
@@ -128,7 +128,7 @@ class _Trial:
         )
 
     def linearity(self) -> float:
-        """The largest defect of linearity in the state and the source together."""
+        """Return the largest defect of linearity in the state and the source together."""
         u, v, f, g = (self._noise(x.function_space) for x in (*[self._state] * 2, *[self._source] * 2))
         medium, defects = self._medium(), []
         for term in self._linear:
@@ -146,7 +146,7 @@ class _Trial:
         return max(defects)
 
     def affinity(self) -> float:
-        """The largest defect of affinity in the coefficients, one by one and then together."""
+        """Return the largest defect of affinity in the coefficients, one by one and then together."""
         u, f = self._noise(self._state.function_space), self._noise(self._source.function_space)
         start, other, defects = self._medium(), self._medium(), []
         ends = {name: {**start, name: other[name]} for name in start}
@@ -162,6 +162,7 @@ class _Trial:
         return max(defects)
 
     def require_weights(self) -> None:
+        """Refuse a weight that is not positive, or that depends on the state or the source."""
         for term in self._weights:
             if {self._state, self._source} & set(ufl.algorithms.extract_coefficients(term.expression)):
                 raise InputError(f"{term.label} depends on the state or the source")
@@ -170,7 +171,7 @@ class _Trial:
                 raise InputError(f"{term.label} is not positive")
 
     def require_essential(self, model: Model) -> None:
-        """Boundary conditions fix every degree of freedom that they touch, so must determine each."""
+        """Refuse boundary conditions that do not determine every degree of freedom that they touch."""
         space = self._state.function_space
         given = model.boundary_conditions(ufl.TrialFunction(space), self._source)
         tested = model.boundary_conditions(ufl.TestFunction(space), 0 * self._source)
@@ -189,7 +190,7 @@ class _Trial:
             )
 
     def symmetry(self, model: Model, space: fem.FunctionSpace) -> float:
-        """The defect of y.Ax = x.Ay, on which solving the adjoint problem with A itself relies."""
+        """Return the defect of y.Ax = x.Ay, on which solving the adjoint problem with A itself relies."""
         self._load(0, 0, self._medium())
         try:
             form = model.weak_form(ufl.TrialFunction(space), ufl.TestFunction(space), self._q, self._source)
@@ -207,7 +208,10 @@ class _Trial:
         return self._require(why, np.array(gap), np.sqrt(square))
 
     def taylor_orders(self, forward: Forward) -> list[float]:
-        """For each coefficient, the order of data(x + h d) - data(x) - h J d, with the inversion's J."""
+        """Return for each coefficient the order in h of the Taylor remainder F(x + h d) - F(x) - h J d.
+
+        F gives the data, and J is the inversion's own Jacobian.
+        """
         medium, names, orders = self._medium(), list(self._q), []
         solution = forward.solve(medium)
         size = np.linalg.norm(solution.predicted)
@@ -280,7 +284,7 @@ def _blaming(name: str) -> Iterator[None]:
 
 
 def _midpoints(mesh: Mesh) -> np.ndarray:
-    """Of a few cells, spread through the input order. Collective."""
+    """Return the midpoints of a few cells, spread through the input order. Collective."""
     cells = mesh.topology.index_map(mesh.topology.dim)
     numbers = np.asarray(mesh.topology.original_cell_index)[: cells.size_local]
     chosen = np.flatnonzero(np.isin(numbers, np.linspace(0, cells.size_global - 1, POINTS).astype(int)))

@@ -1,4 +1,4 @@
-"""Synthetic data for a known medium."""
+"""Simulate the data that an instrument would measure on a known medium."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,7 +33,7 @@ def simulate[D: Data](
     degree: int = 2,
     seed: int = 0,
 ) -> D:
-    """A copy of `data` with the values that the instrument would measure, and its stated noise added.
+    """Return a copy of `data` with the values that the instrument would measure, plus its stated noise.
 
     Functions of x are taken as constant on each cell, so that inclusions have sharp edges; if any
     coefficient is a DOLFINx function of degree 1 or more, all are taken as P1. Use a finer mesh or a higher
@@ -66,7 +66,7 @@ def _references(data: Data) -> tuple[str, ...]:
 
 
 def _blank(data: Data) -> Data:
-    """The instrument alone. What it does not sample stays missing, but a dead optical channel revives."""
+    """Return the instrument alone. What it does not sample stays NaN, but dead optical channels revive."""
     blank = dict.fromkeys(name for name in ("amplitude", "phase", *_references(data)) if hasattr(data, name))
     for name in ("value", "values"):
         if (values := getattr(data, name, None)) is not None:
@@ -77,7 +77,7 @@ def _blank(data: Data) -> Data:
 
 
 def _typical(space: fem.FunctionSpace, values: np.ndarray) -> float:
-    """The median, by bisection. Unlike the mean it ignores inclusions, which must not move the sources."""
+    """Return the median, by bisection. Unlike the mean it ignores inclusions, which must not move sources."""
     comm, owned = space.mesh.comm, values[: space.dofmap.index_map.size_local]
     count = total(comm, len(owned))
     low, high = 0.0, 2 * float(total(comm, owned.sum())) / count
@@ -90,6 +90,7 @@ def _typical(space: fem.FunctionSpace, values: np.ndarray) -> float:
 
 
 def _averaged(space: fem.FunctionSpace, field: Field) -> Field:
+    """Return a function of x as its mean over each cell, and any other field as it is."""
     if isinstance(field, fem.Function) or not callable(field):
         return field
     mesh, function = space.mesh, fem.Function(space)
