@@ -57,9 +57,18 @@ def assert_recovered(summary, name):
         assert min(distances, default=np.inf) < reach * true["width"], summary["inclusions"]
 
 
-def assert_resumed(name, lines, summary):
+def marked_copy(name, path):
+    """Copy a checkpoint with its history's misfits rounded: a fresh run would reproduce the exact ones."""
     with np.load(FIXTURES / f"{name}.npz") as file:
-        stored = json.loads(str(file["header"]))
+        arrays = dict(file)
+    header = json.loads(str(arrays["header"]))
+    for step in header["history"]:
+        step["data"] = float(f"{step['data']:.6g}")
+    np.savez(path, **arrays | {"header": np.array(json.dumps(header))})
+    return header
+
+
+def assert_resumed(name, stored, lines, summary):
     assert any(line.startswith("resuming") for line in lines), lines
     history = summary["history"]
     assert len(history) >= len(stored["history"]) + (not stored["converged"])
@@ -88,11 +97,11 @@ def test_a_case_reconstructs(name):
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint_resumes(name, tmp_path):
     case, lines = fem_dot.load_case(FIXTURES / f"{name}.toml"), []
-    checkpoint = shutil.copy(FIXTURES / f"{name}.npz", tmp_path)
+    stored = marked_copy(name, checkpoint := tmp_path / "checkpoint.npz")
     summary = fem_dot.reconstruct(
         case.problem, case.settings, progress=lines.append, checkpoint=checkpoint, resume=True
     ).summary
-    assert_resumed(name, lines, summary)
+    assert_resumed(name, stored, lines, summary)
     if "mua" in summary["backgrounds"]:
         backgrounds = [summary["backgrounds"][key] for key in ("mua", "musp")]
         assert backgrounds == pytest.approx([0.01, 1.0], rel=0.05)
@@ -100,11 +109,11 @@ def test_a_checkpoint_resumes(name, tmp_path):
 
 def test_the_command_resumes_on_two_ranks(tmp_path, mpirun):
     name = "electrodes/two-valued-soft-round"
-    shutil.copy(FIXTURES / f"{name}.npz", tmp_path / "checkpoint.npz")
+    stored = marked_copy(name, tmp_path / "checkpoint.npz")
     options = ("-o", tmp_path, "--resume", "--no-plot")
     run = mpirun(2, "-m", "fem_dot", "reconstruct", FIXTURES / f"{name}.toml", *options)
     assert run.returncode == 0, run.stderr
-    assert_resumed(name, run.stderr.splitlines(), summary_in(tmp_path))
+    assert_resumed(name, stored, run.stderr.splitlines(), summary_in(tmp_path))
     assert not (tmp_path / "checkpoint.npz").exists()
 
 
