@@ -1,17 +1,18 @@
-"""The u-step: a model's forward problem on a mesh, for all experiments on one factorisation."""
+"""The u-step solves a model's forward problem A(q) u = f, for all experiments on one factorisation."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from dolfinx import cpp, fem  # type: ignore[attr-defined]
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
+from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
 from fem_dot.runtime.parallel import largest
 
 PREFIX = "fem_dot_u_"
@@ -20,7 +21,7 @@ ON_TRACE = 1e-12
 
 
 class Equation:
-    """Assembles and solves `model.weak_form`. Every method is collective; call `close` at the end.
+    """An equation assembles and solves `model.weak_form`. Its methods are collective; call `close` last.
 
     `penalty` holds local functionals C, and C^T C is added to the operator:
     it is how the data term enters the u-step of ADI.
@@ -49,8 +50,7 @@ class Equation:
         self._loads: np.ndarray | None = None
         self._constrained, self._lifts = self._boundary_values()
         self._iterative, self._options = iterative, options or {}
-        # Where numba is installed, importing dolfinx.fem.petsc loads PETSc's HDF5 globally and breaks h5py.
-        self._assembled = cpp.fem.petsc.create_matrix(self._operator._cpp_object, None)
+        self._assembled = create_matrix(self._operator)
         self._penalty = None if penalty is None else self.layout.gram(penalty)
         self._guesses: dict[str, np.ndarray] = {}
         self._solver: LinearSolver | None = None
@@ -64,8 +64,7 @@ class Equation:
         for name, function in self.q.items():
             function.x.array[:] = values[name]
         self._assembled.zeroEntries()
-        packed = fem.pack_constants(self._operator), fem.pack_coefficients(self._operator)
-        cpp.fem.petsc.assemble_matrix(self._assembled, self._operator._cpp_object, *packed, [])
+        assemble_matrix(self._assembled, self._operator)
         self._assembled.assemble()
         if self._solver is None:
             self._solver = self._create_solver()
@@ -86,7 +85,7 @@ class Equation:
             self._loads = None
 
     def states(self, extra: np.ndarray | None = None) -> np.ndarray:
-        """One column an experiment, with ghosts. `extra` is a further local load."""
+        """Solve A u = f + `extra`, a local load. Return a column for each experiment, with ghosts."""
         if self._loads is None:
             self._loads = self.layout.summed(self._local_loads())
         loads = self._loads if extra is None else self._loads + self.layout.summed(extra)
@@ -95,7 +94,7 @@ class Equation:
         return self.layout.extended(self._solve(loads - self._lifted, "states") + self._lifts)
 
     def adjoints(self, functionals: sparse.sparray) -> np.ndarray:
-        """One column for each row of local functionals, with ghosts."""
+        """Solve A z = c for each row c of local functionals. Return a column for each, with ghosts."""
         return self.layout.extended(self._solve(self.layout.summed(functionals.T.toarray()), "adjoints"))
 
     def close(self) -> None:
@@ -141,7 +140,7 @@ class Equation:
         return vectors
 
     def _boundary_values(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The owned dofs that the boundary conditions fix, and their values by L2 projection of the trace."""
+        """Return the owned dofs that boundary conditions fix, and their values by L2 projection."""
         source = self.sources.expression
         given = self.model.boundary_conditions(ufl.TrialFunction(self.space), source)
         tested = self.model.boundary_conditions(ufl.TestFunction(self.space), 0 * source)
@@ -164,7 +163,7 @@ class Equation:
 
 
 def quadrature_degrees(form: ufl.Form) -> dict[str, int]:
-    """The degree that UFL estimates for each type of integral."""
+    """Return the quadrature degree that UFL estimates for each type of integral in a form."""
     degrees: dict[str, int] = {}
     for integral in ufl.algorithms.expand_derivatives(form).integrals():
         kind, degree = integral.integral_type(), ufl.algorithms.estimate_total_polynomial_degree(integral)
@@ -173,7 +172,10 @@ def quadrature_degrees(form: ufl.Form) -> dict[str, int]:
 
 
 def pinned(form: ufl.Form, degrees: Mapping[str, int]) -> ufl.Form:
-    """With its quadrature stated: the derivative of a form in 1 / q is exact only under its own rule."""
+    """Return the form with its quadrature degrees stated.
+
+    The derivative of a form in 1 / q is exact only under the form's own quadrature rule.
+    """
     return ufl.Form(
         [
             each.reconstruct(metadata={"quadrature_degree": degrees[each.integral_type()], **each.metadata()})

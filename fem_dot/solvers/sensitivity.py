@@ -1,4 +1,4 @@
-"""Derivatives of every source-detector reading by every nodal coefficient, from UFL.
+"""The adjoint method gives the derivative of every source-detector reading by every nodal coefficient.
 
 The derivative of z.A(q)u by the value q_i is z.T_i u, where T_i = dA/dq_i couples only the few
 degrees of freedom around vertex i. All T_i are assembled at once, as one sparse matrix with a row for each
@@ -12,11 +12,11 @@ import basix.ufl
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from dolfinx import common, cpp, fem, graph, la  # type: ignore[attr-defined]
-from mpi4py import MPI
+from dolfinx import fem, la
 
 from fem_dot.algebra.layout import cell_dofs, local_matrix, local_size
 from fem_dot.models.protocol import Expr
+from fem_dot.runtime.dolfinx_private import serial_matrix, serial_space
 from fem_dot.solvers.equation import Equation, pinned
 
 # Entries in a block of the Jacobian: enough for efficient products, few enough to stay in cache.
@@ -24,7 +24,7 @@ BLOCK_ENTRIES = 2**19
 
 
 class Sensitivity:
-    """The tensors T of an equation with P1 coefficients, over this rank's cells. Collective."""
+    """This holds the tensors T_i = dA/dq_i for P1 coefficients, over this rank's cells. Collective."""
 
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
@@ -94,7 +94,7 @@ class Sensitivity:
             yield part, block.reshape(len(part), pairs)
 
     def _compile(self, name: str) -> tuple[fem.Form, bool, fem.Form | None]:
-        """The form of T; whether it depends on the coefficients; and the form of the load's derivative."""
+        """Return the form of T, whether it depends on q, and the form of the load's derivative."""
         equation, terms = self._equation, []
         q, trial, direction = equation.q[name], self._trial, ufl.Coefficient(self._nodal)
         hats = _barycentric(equation.space.mesh.ufl_domain())
@@ -108,15 +108,9 @@ class Sensitivity:
         return fem.form(tensor), not set(equation.q.values()).isdisjoint(tensor.coefficients()), load
 
     def _empty_matrix(self) -> la.MatrixCSR:
-        tests, trials = self._tests, self._trials
-        pattern = cpp.la.SparsityPattern(
-            MPI.COMM_SELF, [tests.dofmap.index_map, trials.dofmap.index_map], [1, 1]
-        )
         # Any integral over the cells gives a pattern that holds every coefficient's tensor.
-        coupling = ufl.inner(self._trial, ufl.TestFunctions(tests)[0]) * ufl.dx(degree=0)
-        fem.build_sparsity_pattern(pattern, fem.form(coupling))
-        pattern.finalize()
-        matrix = la.matrix_csr(pattern)
+        coupling = ufl.inner(self._trial, ufl.TestFunctions(self._tests)[0]) * ufl.dx(degree=0)
+        matrix = serial_matrix(fem.form(coupling), self._tests, self._trials)
         self._indptr, self._indices = matrix.indptr, matrix.indices.copy()
         # SciPy would otherwise widen the column indices to the type of the row pointers.
         self._indptr = self._indptr.astype(np.int32 if self._indptr[-1] < 2**31 else np.int64)
@@ -128,14 +122,14 @@ def _expanded(form: ufl.Form) -> ufl.Form:
 
 
 def _barycentric(domain: Expr) -> list[Expr]:
-    """The P1 basis functions of a cell."""
+    """Return the barycentric coordinates of a cell, which are its P1 basis functions."""
     origin = ufl.geometry.CellVertices(domain)[0, :]
     reference = list(ufl.JacobianInverse(domain) * (ufl.SpatialCoordinate(domain) - origin))
     return [1 - sum(reference), *reference]
 
 
 def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The state's dofs around each vertex, padded; and each (cell, vertex, dof)'s place among them."""
+    """Return the state's dofs around each vertex, padded, and each (cell, vertex, dof)'s place in them."""
     vertices, dofs = nodal.dofmap.list, cell_dofs(space, slice(None))
 
     def incidence(table: np.ndarray, size: int) -> sparse.csr_array:
@@ -154,15 +148,9 @@ def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.nda
 
 
 def _local_space(space: fem.FunctionSpace, copies: int, rows: np.ndarray, size: int) -> fem.FunctionSpace:
-    """Copies of the state's element on each cell, numbered by `rows` on this rank alone."""
-    mesh = space.mesh
+    """Return a space of copies of the state's element, numbered by `rows` on this rank alone."""
     # `ufl.split` cannot reach into a mixed element that is the only part of another.
     element = space.ufl_element()
     if copies > 1 or not element.is_mixed:
         element = basix.ufl.mixed_element([element] * copies)
-    finite = fem.finiteelement(mesh.topology.cell_type, element, mesh.geometry.x.dtype)
-    layout = cpp.fem.create_element_dof_layout(finite._cpp_object, [])
-    numbers = graph.adjacencylist(np.ascontiguousarray(rows, np.int32))._cpp_object
-    dofmap = cpp.fem.DofMap(layout, common.IndexMap(MPI.COMM_SELF, size), 1, numbers, 1)
-    built = cpp.fem.FunctionSpace_float64(mesh._cpp_object, finite._cpp_object, dofmap)
-    return fem.FunctionSpace(mesh, element, built)
+    return serial_space(space.mesh, element, rows, size)
