@@ -12,16 +12,16 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from fem_dot.inversion.medium import Medium
+from fem_dot.inversion.two_valued import fit as level_fit
+from fem_dot.inversion.two_valued.level_set import LevelSets
 from mpi4py import MPI  # noqa: F401
 from scipy.special import expit
 
 import fem_dot
 from fem_dot.inversion.calibration import calibrate
-from fem_dot.inversion.medium import Medium
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.setup import Setup
-from fem_dot.inversion.two_valued import fit as level_fit
-from fem_dot.inversion.two_valued.level_set import LevelSets
 
 CENTRE, OUTER, INNER, HOLE, LENGTH, STEPS = [0.5, 0.6], 0.1, 0.075, 0.05, 0.01, 14
 

@@ -40,17 +40,10 @@ def import_graph():
 def test_imports_between_folders_form_no_cycle():
     graph = import_graph()
     assert "output" in graph["result"], "an import inside a function was missed"
-    # The one exception: saving starts the drawing, and `plot` reads the folder through `output.summary`.
-    graph["plot"].discard("output")
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
         pytest.fail(" imports ".join(reversed(error.args[1])))
-
-
-def test_plot_imports_only_the_summary_of_output():
-    names = {name for path in MODULES if path.parts[0] == "plot" for name in imported(path)}
-    assert {name.split(".")[2] for name in names if name.startswith("fem_dot.output")} == {"summary"}
 
 
 def test_one_module_holds_every_private_dolfinx_call():

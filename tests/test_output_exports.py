@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from fem_dot.geometry.distribute import from_arrays
+from fem_dot.io.summary import load_summary
 from fem_dot.meshes import disc
 from fem_dot.output import save
-from fem_dot.output.summary import load_summary
 
 
 def nim(path):

@@ -63,7 +63,7 @@ def parser() -> argparse.ArgumentParser:
         )
     for command in (reconstruct, example):
         command.add_argument("--method", choices=get_args(Method), help="default: gauss-newton")
-        command.add_argument("--prior", choices=get_args(Prior), help="default: h1")
+        command.add_argument("--prior", choices=get_args(Prior), help="default: auto")
         command.add_argument("--no-plot", dest="plot", action="store_false", help="draw no figures")
         command.add_argument("--resume", action="store_true", help="continue an interrupted run in DIR")
     example.add_argument(

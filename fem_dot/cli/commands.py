@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from mpi4py import MPI
 
 import fem_dot
@@ -85,17 +84,30 @@ def check(path: Path) -> None:
 
 
 def verdict(summary: dict[str, Any]) -> list[str]:
-    """A result's summary in a few lines."""
+    """Return a result's summary in a few lines."""
     found = "inclusions detected" if summary["detected"] else "nothing detected beyond the noise"
+    if summary["detected"] and not summary["inclusions"]:
+        found = "a change is detected, but no inclusion is probable"
+    if summary["ambiguous"]:
+        found = f"ambiguous, since other images explain the data about as well: {found}"
     lines = [
         f"{found} (signal to noise {summary['signal_to_noise']:.3g})",
         f"{summary['method']}: {summary['iterations']} iterations, {summary['stop_reason']}; "
         f"chi-squared per datum {summary['chi_squared']:.3g}",
     ]
+    if summary["detected"] and (margin := summary["prior"]["margin"]) is not None:
+        lines.append(f"prior: {summary['prior']['chosen']}, ahead by {margin:.3g} in log evidence")
+    if findings := [
+        each["finding"] for each in summary["model_error"].values() if each["estimated"] and each["amplitude"]
+    ]:
+        lines.append(f"allowed for: {'; '.join(findings)}")
     for blob in summary["inclusions"][:LISTED_INCLUSIONS]:
         centre = ", ".join(f"{x:.3g}" for x in blob["centre"])
-        size = " x ".join(f"{x:.2g}" for x in np.atleast_1d(blob["size"]))
-        lines.append(f"  {blob['coefficient']} = {blob['value']:.3g} at ({centre}), size {size}")
+        values, sizes = ("{:.3g} to {:.3g}".format(*blob[key]) for key in ("value_range", "size_range"))
+        lines.append(
+            f"  {blob['coefficient']} = {blob['value']:.3g} at ({centre}), size {blob['size']:.2g}; probability "
+            f"{blob['probability']:.2f}, centre within {blob['centre_radius']:.2g}, value {values}, size {sizes}"
+        )
     if (more := len(summary["inclusions"]) - LISTED_INCLUSIONS) > 0:
         lines.append(f"  and {more} more in summary.json")
     for name, figures in summary.get("comparison", {}).items():

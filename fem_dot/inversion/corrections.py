@@ -9,6 +9,7 @@ from fem_dot.inversion.calibration import Calibration
 from fem_dot.inversion.discretisation import discretisation_error
 from fem_dot.inversion.likelihood.assembly import Residuals, build_likelihood, families_about
 from fem_dot.inversion.likelihood.linearisation import Linearisation
+from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Cache, Misfit
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.resources import dof_count
@@ -42,7 +43,7 @@ class Corrections:
         scattered = setup.measurements.wrap(calibration.target - background.predicted)
         likelihood = build_likelihood(
             setup,
-            Linearisation.about(background, forward, unknowns),
+            Linearisation.about(background, forward, unknowns, setup.plan.rank),
             families_about(setup, forward, background, relative=self._relative),
             Residuals(scattered, calibration.discretisation, self._nuisance),
         )
@@ -103,8 +104,7 @@ class Corrections:
         setup, likelihood = self._setup, misfit.likelihood
         found = any(each.estimated and each.value for each in likelihood.budget.amplitudes.values())
         solution, residual = misfit.evaluate(x)
-        quiet = np.mean(residual**2) < 1 + 4 / np.sqrt(len(residual))
-        if quiet and not found and not setup.measurements.data.estimated.any():
+        if is_noise(residual) and not found and not setup.measurements.data.estimated.any():
             return misfit
         background = likelihood.linearisation.background
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
@@ -116,6 +116,9 @@ class Corrections:
             fitted,
         )
         families = families_about(setup, self._forward, solution, relative=self._relative)
-        return replace(
-            misfit, likelihood=build_likelihood(setup, likelihood.linearisation, families, residuals)
-        )
+        likelihood = build_likelihood(setup, likelihood.linearisation, families, residuals)
+        residual = likelihood.basis @ misfit.difference(solution)
+        if not is_noise(residual) and likelihood.texture != 0:
+            about = likelihood.linearisation.moved(solution, self._forward, misfit.unknowns.names)
+            likelihood = likelihood.with_textures_of(about, residual, fitted)
+        return replace(misfit, likelihood=likelihood)

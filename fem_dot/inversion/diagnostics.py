@@ -93,12 +93,9 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
 
 def _of_image(task: Task, choice: Choice) -> list[str]:
     image, warnings = choice.image, []
-    unknowns, scattered = image.misfit.unknowns, image.misfit.likelihood.scattered
-    # One inclusion takes a direction of the data for each coordinate, one for its strength, and two more to
-    # show that it is only one.
-    clear = np.count_nonzero(scattered**2 > POOR_FIT)
-    if clear < unknowns.graph.dim + 3:
-        ways = f"{clear} independent ways" if clear > 1 else "one way"
+    unknowns, likelihood = image.misfit.unknowns, image.misfit.likelihood
+    if not likelihood.informative:
+        ways = f"{likelihood.clear} independent ways" if likelihood.clear > 1 else "one way"
         warnings.append(
             f"the data differ from the background in only {ways}: something is there, but the number, "
             "place and size of the inclusions are guesses"

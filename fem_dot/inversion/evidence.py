@@ -11,10 +11,9 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-# A component is kept if it raises the log evidence by this much, which noise does once in fifty times.
-SIGNIFICANT = 2.0
-# The iteration ends when a step gains less than this in log evidence, and drops what explains less than this
-# many degrees of freedom.
+# A component is kept if it raises the log evidence by this much, which noise does once in four hundred times.
+SIGNIFICANT = 4.0
+# A component is dropped on the way if it explains less than this many degrees of freedom.
 NEGLIGIBLE = 0.05
 MOST_STEPS = 40
 
@@ -102,6 +101,8 @@ class Estimate:
     """An estimate holds the weights t_k that maximise the evidence, and the covariance that they give."""
 
     weights: np.ndarray
+    gains: np.ndarray
+    """What each component adds to the log evidence."""
     covariance: Covariance
     cost: float
 
@@ -112,8 +113,9 @@ def maximise(
     components: Sequence[Component],
     scale: np.ndarray,
     start: np.ndarray | None = None,
+    least_gain: float = SIGNIFICANT,
 ) -> Estimate:
-    """Find the components' weights. A component that the data do not call for gets exactly zero.
+    """Find the components' weights. One that adds less than `least_gain` to the log evidence gets zero.
 
     Weights that `start` leaves out or gives as NaN begin with an equal share in explaining the data, in the
     norm of the standard deviations `scale`. MacKay's fixed point moves them by orders of magnitude, and
@@ -124,7 +126,8 @@ def maximise(
     weights = np.divide(share, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
     if start is not None:
         weights = np.where(np.isnan(start) | (sizes == 0), weights, start)
-    point, near = _Point(data, fixed, components, weights), False
+    point = _Point(data, fixed, components, weights)
+    near = start is not None and not np.isnan(start).any()
     for number in range(MOST_STEPS):
         if not point.weights.any():
             break
@@ -132,13 +135,13 @@ def maximise(
         if near and after.cost > point.cost:
             after = _Point(data, fixed, components, point.fixed_point())
         gain, point = point.cost - after.cost, after
-        if near and gain < NEGLIGIBLE:
-            weak = (point.gains() < SIGNIFICANT) & (point.weights > 0)
+        if near and gain < SIGNIFICANT / 10:
+            weak = (point.gains() < least_gain) & (point.weights > 0)
             if not weak.any():
                 break
             point = _Point(data, fixed, components, point.weights * ~weak)
-        near = near or number >= 3 or gain < SIGNIFICANT
-    return Estimate(point.weights, point.covariance, point.cost)
+        near = near or number >= 3 or gain < 1
+    return Estimate(point.weights, point.gains(), point.covariance, point.cost)
 
 
 class _Point:

@@ -12,8 +12,9 @@ from fem_dot.runtime.parallel import total
 
 # About so many points lie inside the body.
 POINTS = 900
-# Correlation lengths of smooth fields, as shares of the body's length.
-LENGTHS = (0.08, 0.16, 0.32)
+# Correlation lengths of smooth fields, as shares of the body's length. The shortest and the longest field
+# have a Matern correlation, and the two between a Gaussian one, which is smoother.
+LENGTHS = (0.08, 0.12, 0.24, 0.32)
 
 
 class Lattice:
@@ -41,5 +42,7 @@ class Lattice:
         self.points = box[0] + np.column_stack(np.unravel_index(used, cells + 1)) * extent / cells
         self.lengths = [share * length for share in LENGTHS]
         distances = cdist(self.points, self.points)
-        self.correlations = [matern(distances, length) for length in self.lengths]
-        """The Matern correlation of the points at each of the `lengths`."""
+        first, *between, last = self.lengths
+        gaussians = [np.exp(-((distances / length) ** 2) / 2) for length in between]
+        self.correlations = [matern(distances, first), *gaussians, matern(distances, last)]
+        """The correlation of the points at each of the `lengths`."""

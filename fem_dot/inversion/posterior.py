@@ -53,6 +53,8 @@ class Posterior:
     ambiguous: bool
     texture: float
     """The deviation of the background's texture, which the image leaves out."""
+    textured: float
+    """The part of the squared, whitened residual that the texture explains."""
 
 
 def assess(task: Task, choice: Choice) -> Posterior:
@@ -65,7 +67,9 @@ def assess(task: Task, choice: Choice) -> Posterior:
     for name, x in choice.rivals.items():
         if choice.costs[name] - image.cost < np.log(COVERAGE / (1 - COVERAGE)):
             ambiguous |= unknowns.change(x, image.x) > 0.9
-    return Posterior(findings, std, seen, ambiguous, laplace.explanation.texture)
+    left, residual = laplace.explanation, image.misfit.evaluate(image.x)[1]
+    textured = residual @ residual - np.sum((left.whiten(residual) * left.deviations.min()) ** 2)
+    return Posterior(findings, std, seen, ambiguous, left.texture, float(textured) * (left.texture > 0))
 
 
 class _Laplace:

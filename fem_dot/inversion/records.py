@@ -21,6 +21,8 @@ class Ending:
 
 
 ITERATION_LIMIT = Ending("iteration limit", converged=False)
+SETTLED = Ending("the image has settled", converged=True)
+STALLED = Ending("no step lowers the functional", converged=False)
 
 
 @dataclass(frozen=True)

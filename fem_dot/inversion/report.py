@@ -33,7 +33,7 @@ def report(
     solution, budget = misfit.solution(image.x), misfit.likelihood.budget
     residual = misfit.difference(solution)
     white = budget.whiten(residual)
-    chi_squared = float(white @ white / budget.used.sum())
+    chi_squared = float((white @ white - posterior.textured) / budget.used.sum())
     probable = [each for each in posterior.findings if each.probability >= 0.5]
     fields = _fields(setup, image, sampling, posterior, probable)
     warnings, error = diagnose(setup, calibration, task, choice, chi_squared), None

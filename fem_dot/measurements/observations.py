@@ -36,6 +36,11 @@ class Observations:
         """The data that are nearest to the background's: the reference, or else the values."""
         return self.values if self.reference is None else self.reference
 
+    @property
+    def weights(self) -> np.ndarray:
+        """This is the inverse of each datum's noise. Exact data are weighted by their group's size."""
+        return 1 / np.where(self.std > 0, self.std, 1e-4 * self.group_rms(self.values))
+
     def members(self, label: str) -> np.ndarray:
         """Return a column for each source or detector in use, which marks its data."""
         return self.labels[label][:, None] == np.unique(self.labels[label])

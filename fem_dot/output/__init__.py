@@ -1,4 +1,4 @@
-"""Write a result to a folder. `summary`, which reads one back, works without MPI and DOLFINx."""
+"""Write a result to a folder. The names load on first use, since saving needs MPI."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -13,11 +13,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_dot.errors import InputError
+from fem_dot.io.summary import FIELDS, FIT, SUMMARY, write_fit, write_summary
 from fem_dot.output import EXPORTS
 from fem_dot.output.exports import write_exports
 from fem_dot.output.gather import gather
 from fem_dot.output.staging import is_foreign, publish, staging
-from fem_dot.output.summary import FIELDS, FIT, SUMMARY, write_fit, write_summary
 from fem_dot.output.vtu import write_vtu
 from fem_dot.plot import draw
 from fem_dot.runtime.parallel import on_root

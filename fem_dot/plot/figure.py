@@ -9,12 +9,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator
 
-from fem_dot.output.summary import FIGURE
+from fem_dot.io.summary import FIGURE
 from fem_dot.plot import scene
 from fem_dot.plot.camera import Camera, Picture
-from fem_dot.plot.style import INK, SENSOR_STYLES, house_style, save_figure
+from fem_dot.plot.style import INK, SENSOR_STYLES, VEIL, house_style, save_figure
 from fem_dot.plot.view import Row, Scale, View, verdict
 
 # The layout, in inches. It is fixed because an automatic one leaves gaps around panels of equal aspect.
@@ -73,7 +75,10 @@ def draw_figure(folder: Path, view: View) -> None:
         for row in view.rows:
             top = (_flat_row if view.dim == 2 else _solid_rows)(sheet, camera, row, top + ABOVE) + BELOW
         camera.plotter.close()
-        figure = sheet.finish(verdict(view.summary), bold=view.summary.get("detected") is False)
+        figure = sheet.finish(
+            verdict(view.summary),
+            bold=view.summary.get("detected") is False or bool(view.summary.get("ambiguous")),
+        )
         save_figure(figure, folder / FIGURE)
 
 
@@ -99,6 +104,7 @@ def _flat_row(sheet: Sheet, camera: Camera, row: Row, top: float) -> float:
         _show_flat(axes, view, picture, rim)
         _mark_sensors(axes, view.sensors, picture, size=16)
         if column == "result":
+            _veil(axes, row, view.grid, picture)
             _outline_truth(axes, row, view.grid, picture)
         if number > 0:
             axes.set(ylabel="", yticklabels=[])
@@ -128,6 +134,7 @@ def _solid_rows(sheet: Sheet, camera: Camera, row: Row, top: float) -> float:
         axes = sheet.add(left, top, inches * sides[plane[0]], height)
         picture = camera.flat(slices[axis], result, plane)
         _show_flat(axes, view, picture, scene.rim(slices[axis]))
+        _veil(axes, row, slices[axis], picture)
         _outline_truth(axes, row, slices[axis], picture)
         position = round(row.focus[axis], 2 - int(np.floor(np.log10(sides[axis])))) + 0.0
         axes.set_title(
@@ -171,6 +178,17 @@ def _show_solid(axes: Axes, camera: Camera, picture: Picture, *, labelled: bool)
                 "va": "center",
             }
             axes.annotate(name, tuple(origin), tuple(offset), arrowprops=arrow, **place)  # type: ignore[arg-type]
+
+
+def _veil(axes: Axes, row: Row, surface: pyvista.DataSet, picture: Picture) -> None:
+    if (part := scene.unseen(surface, row)).n_cells:
+        triangles = part.points[part.regular_faces] @ picture.basis
+        # As one path, wound one way, the triangles show no seams.
+        first, second = (triangles[:, 1:] - triangles[:, :1]).swapaxes(0, 1)
+        clockwise = first[:, 0] * second[:, 1] < first[:, 1] * second[:, 0]
+        triangles[clockwise] = triangles[clockwise, ::-1]
+        outline = Outline.make_compound_path_from_polys(triangles)
+        axes.add_patch(PathPatch(outline, facecolor=VEIL, linewidth=0, label="hardly seen by the data"))
 
 
 def _outline_truth(axes: Axes, row: Row, surface: pyvista.DataSet, picture: Picture) -> None:

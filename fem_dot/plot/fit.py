@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_dot.errors import InputError
-from fem_dot.output.summary import FIT, FIT_FIGURE
+from fem_dot.io.summary import FIT, FIT_FIGURE
 from fem_dot.plot.style import INK, house_style, save_figure
 from fem_dot.plot.view import verdict
 

@@ -7,7 +7,7 @@ import pyvista
 from matplotlib import colormaps
 
 from fem_dot.plot.style import INK, SENSOR_STYLES
-from fem_dot.plot.view import Panel, View
+from fem_dot.plot.view import UNSEEN, Panel, Row, View
 
 EYE = np.array([0.55, -0.72, 0.42]) / np.linalg.norm([0.55, -0.72, 0.42])
 """Towards the camera of a 3D view: x runs to the right, y away and z up."""
@@ -36,6 +36,14 @@ def add_field(plotter: pyvista.Plotter, surface: pyvista.DataSet, panel: Panel, 
         interpolate_before_map=True,
         **options,
     )
+
+
+def unseen(surface: pyvista.DataSet, row: Row) -> pyvista.PolyData:
+    """Return the triangles of a flat surface in which the data cannot see a row's coefficient."""
+    if row.seen is None or not surface.n_cells:
+        return pyvista.PolyData()
+    part = surface.clip_scalar(scalars=row.seen, value=UNSEEN)
+    return part.extract_surface().triangulate() if part.n_cells else pyvista.PolyData()
 
 
 def add_isosurfaces(plotter: pyvista.Plotter, view: View, panel: Panel, opacity: float = 1.0) -> list[Any]:

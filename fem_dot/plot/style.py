@@ -10,6 +10,8 @@ from fem_dot.io.atomic import replacing
 
 DOTS_PER_INCH = 150
 INK = "#333333"
+VEIL = "#808080", 0.55
+"""The colour and the opacity of what covers the places that the data cannot see."""
 DIVERGING = "RdBu_r"
 SEQUENTIAL = "viridis"
 SENSOR_STYLES = {

@@ -10,14 +10,18 @@ import pyvista
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from fem_dot.errors import InputError
-from fem_dot.output.summary import FIELDS, load_summary
+from fem_dot.io.summary import FIELDS, load_summary
 from fem_dot.plot.style import DIVERGING, SENSOR_STYLES, SEQUENTIAL
 
 SYMBOLS = {"sigma": "σ", "mu": "μ", "mua": "μₐ", "musp": "μₛ′", "epsilon": "ε"}
-LEAST_CONTRAST = float(np.log(1.25))
-"""The colour scale spans at least this log ratio, so that a negligible change stays pale."""
-VISIBLE_CHANGE = 0.02
-"""A log ratio, or an index, that peaks below this gets no contour."""
+BLANK_CONTRAST = float(np.log(1.25))
+"""The colour scale of an image that shows nothing spans this log ratio."""
+ECHO_SHARE = 0.25
+"""A scale spans at least this share of the image's largest change, so that a mere echo of it stays pale."""
+UNSEEN = 0.5
+"""A place is greyed out where the data remove less than this share of a small inclusion's prior variance."""
+VISIBLE_SHARE = 0.02
+"""A value below this share of its panel's peak counts as zero."""
 CONTOUR_SHARE = 0.5
 """Contours and isosurfaces lie at half the peak of each sign."""
 MOST_PLATEAUS = 8
@@ -52,7 +56,9 @@ class Row:
     panels: dict[str, Panel]
     """Those of "true", "index", "initial" and "result" that the result has, in that order."""
     focus: np.ndarray
-    """The centre of the strongest inclusion."""
+    """The centre of the strongest probable inclusion."""
+    seen: str | None = None
+    """The name of the point data that say how well each place is seen, if the result has them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +97,15 @@ def with_unit(name: str, unit: str | None) -> str:
 
 
 def verdict(summary: dict[str, Any]) -> str:
-    """One line on what the picture can be trusted for."""
+    """Return one line on what the picture can be trusted for."""
     parts = [str(summary.get("method", ""))]
     if summary.get("detected") is False:
         parts = ["Nothing detected: no change beyond the noise"]
-    elif summary.get("converged") is False and summary.get("method") != "dsm":
+    elif summary.get("ambiguous"):
+        parts = ["Ambiguous: other images fit the data as well"]
+    elif prior := (summary.get("prior") or {}).get("chosen"):
+        parts = [f"{parts[0]}, {prior} prior"]
+    if summary.get("converged") is False and summary.get("method") != "dsm":
         parts.append("not converged")
     for key, label in (("signal_to_noise", "signal to noise"), ("chi_squared", "χ² per datum")):
         if isinstance(value := summary.get(key), int | float):
@@ -118,12 +128,19 @@ def load_view(folder: Path) -> View:
     for name in summary["unknowns"]:
         if absent := [needed for needed in (name, f"background_{name}") if needed not in fields]:
             raise InputError(f"{path}: has no point data {absent[0]}")
-    rows = [_row(grid, fields, name, summary) for name in summary["unknowns"]]
+    peak = max(
+        np.abs(np.log(fields[name] / fields[f"background_{name}"])).max() for name in summary["unknowns"]
+    )
+    rows = [_row(grid, fields, name, summary, ECHO_SHARE * peak) for name in summary["unknowns"]]
     return View(summary, grid, rows)
 
 
 def _row(
-    grid: pyvista.UnstructuredGrid, fields: dict[str, np.ndarray], name: str, summary: dict[str, Any]
+    grid: pyvista.UnstructuredGrid,
+    fields: dict[str, np.ndarray],
+    name: str,
+    summary: dict[str, Any],
+    least: float,
 ) -> Row:
     symbol, background = SYMBOLS.get(name, name.replace("_", " ")), fields[f"background_{name}"]
     unit, detected = summary["unknowns"][name].get("unit"), summary.get("detected") is not False
@@ -138,7 +155,8 @@ def _row(
         for column, (_, array) in wanted.items()
         if array in fields
     }
-    reach = max(LEAST_CONTRAST, *(np.abs(shown[key]).max() for key in ("true", "result") if key in shown))
+    reach = max(least, *(np.abs(shown[key]).max() for key in ("true", "result") if key in shown))
+    reach = reach if reach > 1e-9 else BLANK_CONTRAST
     panels = {}
     for column, values in shown.items():
         title, array = wanted[column]
@@ -147,15 +165,22 @@ def _row(
             scale = _index_scale(values, detected)
         else:
             # The truth and the result share a scale, on which a broad, faint first guess would vanish.
-            own = column == "initial" and values.any()
-            scale = _coefficient_scale(
-                symbol, unit, background, max(VISIBLE_CHANGE, np.abs(values).max()) if own else reach
-            )
-        panels[column] = Panel(title, array, scale, _levels(values) if detected or column == "true" else ())
-    telling = [key for key in ("result", "true", "index") if key in panels and panels[key].levels]
-    return Row(
-        symbol, panels, _strongest(grid, panels[telling[0]].array) if telling else np.array(grid.center)
+            own = column == "initial" and np.abs(values).max() > 1e-9
+            scale = _coefficient_scale(symbol, unit, background, np.abs(values).max() if own else reach)
+        shows = (detected or column == "true") and (column != "result" or np.abs(values).max() >= least)
+        panels[column] = Panel(title, array, scale, _levels(values) if shows else ())
+    if seen := (f"seen_{name}" if f"seen_{name}" in fields else None):
+        grid.point_data[seen] = fields[seen]
+    listed = [each["centre"] for each in summary.get("inclusions", ()) if each.get("coefficient") == name]
+    # A result that weighs its inclusions lists the probable ones, and no other may steer the slices.
+    telling = ("true",) if "ambiguous" in summary else ("result", "true", "index")
+    focus = next(
+        (_strongest(grid, panels[key].array) for key in telling if key in panels and panels[key].levels),
+        grid.center,
     )
+    if listed and "ambiguous" in summary:
+        focus = np.pad(listed[0], (0, 3 - len(listed[0])))
+    return Row(symbol, panels, np.array(focus), seen)
 
 
 def _coefficient_scale(symbol: str, unit: str | None, background: np.ndarray, reach: float) -> Scale:
@@ -164,20 +189,25 @@ def _coefficient_scale(symbol: str, unit: str | None, background: np.ndarray, re
     centre = float(background[0]) if uniform else 1.0
     low, high = centre * np.exp([-reach, reach])
     locator = LogLocator(subs=(1, 2, 5)) if high > 8 * low else MaxNLocator(12, steps=[1, 2, 5, 10])
-    candidates = [tick for tick in locator.tick_values(low, high) if low <= 1.001 * tick <= 1.002 * high]
-    ticks = {0.0: f"{centre:.3g}"}
+    candidates = [
+        tick
+        for tick in locator.tick_values(low, high)
+        if tick > 0 and abs(np.log(tick / centre)) <= 1.001 * reach
+    ]
+    digits = max(3, 2 - int(np.floor(np.log10(reach))))
+    ticks = {0.0: f"{centre:.{digits}g}"}
     # The roundest numbers first, and then whichever others find room.
     for tick in sorted(candidates, key=lambda tick: int(f"{tick:.2e}"[:4].replace(".", "").rstrip("0"))):
         position = float(np.clip(np.log(tick / centre), -reach, reach))
         if all(abs(position - taken) > TICK_GAP * reach for taken in ticks):
-            ticks[position] = f"{tick:.4g}"
+            ticks[position] = f"{tick:.{digits + 1}g}"
     label = with_unit(symbol, unit) if uniform else f"{symbol} / background"
     return Scale(label, DIVERGING, (-reach, reach), dict(sorted(ticks.items())))
 
 
 def _index_scale(index: np.ndarray, detected: bool) -> Scale:
     top = max(1.0, float(np.abs(index).max()))
-    low, colours = (-top, DIVERGING) if index.min() < -VISIBLE_CHANGE else (0.0, SEQUENTIAL)
+    low, colours = (-top, DIVERGING) if index.min() < -VISIBLE_SHARE else (0.0, SEQUENTIAL)
     # The index peaks at 1 whatever the data, so that of noise is greyed lest it pass for a finding.
     return Scale(
         "index",
@@ -188,12 +218,12 @@ def _index_scale(index: np.ndarray, detected: bool) -> Scale:
 
 
 def _levels(values: np.ndarray) -> tuple[float, ...]:
-    plateaus = np.unique(values[np.abs(values) > VISIBLE_CHANGE].round(9))
+    plateaus = np.unique(values[np.abs(values) > max(VISIBLE_SHARE * np.abs(values).max(), 1e-9)].round(9))
     if len(plateaus) <= MOST_PLATEAUS:
         signs = plateaus[plateaus < 0][-1:], plateaus[plateaus > 0][:1]
         return tuple(CONTOUR_SHARE * float(weakest) for weakest in np.concatenate(signs))
     # A faint overshoot of the other sign beside a strong inclusion is not worth a surface.
-    least = max(VISIBLE_CHANGE, CONTOUR_SHARE**2 * np.abs(values).max())
+    least = CONTOUR_SHARE**2 * np.abs(values).max()
     return tuple(CONTOUR_SHARE * float(peak) for peak in (values.min(), values.max()) if abs(peak) > least)
 
 

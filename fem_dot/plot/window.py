@@ -8,7 +8,7 @@ from typing import Any
 import pyvista
 
 from fem_dot.plot import RenderError, scene
-from fem_dot.plot.style import INK, font_file
+from fem_dot.plot.style import INK, VEIL, font_file
 from fem_dot.plot.view import Panel, View, verdict
 
 PANEL_PIXELS = 360
@@ -46,6 +46,8 @@ class Window:
         for place, panel in self.panels.items():
             self.plotter.subplot(*place)
             self._add_panel(panel, edges)
+            if view.dim == 2:
+                self._add_veil(view.grid, place, "veil")
         self._link_cameras()
         self._add_controls()
 
@@ -60,6 +62,7 @@ class Window:
                 scene.add_lines(self.plotter, rim, 1, name=f"{name} rim", reset_camera=False, render=False)
             else:
                 self.plotter.remove_actor([name, f"{name} rim"], render=False)
+            self._add_veil(surface, place, f"{name} veil")
         self.plotter.subplot(*self.plotter.renderers.index_to_loc(active))
 
     def toggle_isosurfaces(self) -> None:
@@ -93,6 +96,17 @@ class Window:
             label_font_size=12,
         )
         bar.SetTitle("")
+
+    def _add_veil(self, surface: pyvista.DataSet, place: tuple[int, int], name: str) -> None:
+        """Grey out what the data cannot see, if this is the place of a reconstruction."""
+        if self.view.columns[place[1]] != "result":
+            return
+        self.plotter.remove_actor(name, render=False)
+        if (part := scene.unseen(surface, self.view.rows[place[0]])).n_cells:
+            options = {"lighting": False, "reset_camera": False, "render": False}
+            actor = self.plotter.add_mesh(part, color=VEIL[0], opacity=VEIL[1], name=name, **options)
+            actor.mapper.SetRelativeCoincidentTopologyPolygonOffsetParameters(-2, -2)
+            actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()
 
     def _link_cameras(self) -> None:
         self.plotter.subplot(*next(iter(self.panels)))

@@ -8,13 +8,13 @@ import electrodes_cases
 import numpy as np
 import pytest
 from electrodes_cases import INSTRUMENT, SHARP, figures, truth, two_objects
+from fem_dot.inversion.two_valued import level_set
 from mpi4py import MPI
 from scipy.special import expit
 
 import fem_dot
 from fem_dot import meshes
 from fem_dot.inversion.segmentation import segment
-from fem_dot.inversion.two_valued import level_set
 from fem_dot.inversion.unknowns import Unknowns
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
+from fem_dot.inversion.iteration import Iterate
 
 from fem_dot import CauchyData, Coefficient, ElectrodeData, OptodeData, Optodes, Problem, Settings, meshes
 from fem_dot.inversion.adi import alternate
-from fem_dot.inversion.iteration import Iterate
 from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.factory import measurements_of
 from fem_dot.solvers.forward import Forward

@@ -1,13 +1,14 @@
 """The likelihood: a whitening of the data, compressed to the directions in which a medium can show."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fem_dot.algebra.dense import leading, principal_axes
+from fem_dot.algebra.dense import leading, principal_axes, square_root
+from fem_dot.inversion.evidence import Component, maximise
 from fem_dot.inversion.likelihood.budget import Budget, Unexplained, estimate
 from fem_dot.inversion.likelihood.linearisation import Linearisation
 from fem_dot.inversion.likelihood.remainder import SIGNAL_SHARE, Explanation, Remainder
@@ -19,7 +20,7 @@ from fem_dot.solvers.forward import Forward, Solution
 VISIBLE = 0.5
 # What is left of the background's discretisation error after its correction is taken as this share of it.
 DISCRETISATION_SHARE = 0.3
-# Columns that are kept of a family of error, or of smooth media, whose amplitude is estimated.
+# Columns that are kept of a family of error whose amplitude is estimated.
 FAMILY_RANK = 96
 # Noise alone is called a detection this rarely; and the draws of noise that find the level for that.
 FALSE_ALARMS = 1e-3
@@ -41,11 +42,42 @@ class Likelihood:
     """The deviation of the background's texture, if the user fixes it."""
     model_limited: bool
     """Whether the model's least error exceeds the noise."""
+    textures: Sequence[np.ndarray] = ()
+    """The covariances of the compressed data under textures of unit deviation, if not the background's."""
 
     @cached_property
     def remainder(self) -> Remainder:
         """This explains what an image leaves of the compressed data."""
-        return Remainder(self.scattered, self.spectrum, self.linearisation.textures(self.basis), self.texture)
+        textures = self.textures or list(self.linearisation.textures(self.basis).sum(axis=1))
+        return Remainder(self.scattered, self.spectrum, textures, self.texture)
+
+    def with_textures_of(
+        self, about: Linearisation, residual: np.ndarray, fitted: np.ndarray
+    ) -> "Likelihood":
+        """Return the likelihood with the textures about an image, and with the mixture that its residual shows."""
+        textures, size = about.textures(self.basis), len(residual)
+        parts = textures.reshape(-1, size, size)
+        fixed, components = (
+            Component(self.basis @ fitted, np.ones(size)),
+            [Component.of(size, square_root(part)) for part in parts],
+        )
+        weights = maximise(residual, fixed, components, np.ones(size), least_gain=1.0).weights
+        strongest = weights.reshape(textures.shape[:2]).sum(axis=0).max()
+        mixture = [np.tensordot(weights / strongest, parts, 1)] if strongest else []
+        return replace(self, textures=[*textures.sum(axis=1), *mixture])
+
+    @property
+    def clear(self) -> int:
+        """This is the number of directions in which the data are three deviations from the background's."""
+        return int(np.count_nonzero(np.abs(self.scattered) > 3))
+
+    @property
+    def informative(self) -> bool:
+        """This says whether the data can place an inclusion, and tell it from several.
+
+        That takes a direction for each coordinate, one for the strength, and two more.
+        """
+        return self.clear >= self.linearisation.lattice.points.shape[1] + 3
 
     def allowing(self, explanation: Explanation) -> "Likelihood":
         """Return the likelihood in which the explanation of a remainder counts as noise."""
@@ -100,7 +132,7 @@ def families_about(setup: Setup, forward: Forward, solution: Solution, *, relati
             forward = stack.enter_context(closing(linear))
             solution = forward.solve(solution.values)
         families = setup.errors.families(forward, solution, setup.unknowns.graph, relative=relative)
-    weights, kept = 1 / np.where(data.std > 0, data.std, data.group_rms(data.values)), []
+    weights, kept = data.weights, []
     for family in families:
         if family.columns is not None:
             dense = isinstance(family.columns, np.ndarray)
@@ -123,18 +155,9 @@ def build_likelihood(
     )
     floor = np.maximum(floor, 1e-8 * data.group_rms(data.values))
     std = data.std * (1 if data.reference is None else np.sqrt(2))
-    weights = 1 / np.hypot(std, floor)
-    span = linearisation.span(weights, setup.plan.rank)
-    axes, lengths = principal_axes(weights[:, None] * span)
     # Where the noise is only a guess, far weaker directions may yet show.
-    loudest = np.linalg.norm(scattered / np.where(data.estimated, 10 * floor, 1 / weights)) / np.linalg.norm(
-        lengths
-    )
-    kept = lengths * loudest >= min(VISIBLE / 3, lengths[0] * loudest)
-    signals = [
-        axes[:, kept] * lengths[kept] / weights[:, None],
-        *linearisation.smooth_media(weights, FAMILY_RANK),
-    ]
+    least = np.where(data.estimated, 10 * floor, np.hypot(std, floor))
+    signals = [_visible(columns, scattered, least) for columns in linearisation.signals]
     given = Unexplained(scattered, std * ~data.estimated, floor, residuals.nuisance, families, signals)
     if residuals.left is not None:
         # An error in proportion to the signal needs an image: that of the noisy data would explain them.
@@ -143,7 +166,7 @@ def build_likelihood(
     budget = estimate(setup.errors, given, fixed)
 
     whiten = budget.whiten
-    axes, lengths = principal_axes(whiten(span))
+    axes, lengths = principal_axes(whiten(linearisation.span))
     strength = np.linalg.norm(axes.T @ whiten(scattered)) / np.linalg.norm(lengths)
     kept = lengths * strength >= min(VISIBLE, lengths[0] * strength)
     basis = np.ascontiguousarray(whiten.decorrelate(axes[:, kept]).T * whiten.weights)
@@ -156,3 +179,10 @@ def build_likelihood(
         PERCENT * fixed["texture"] if "texture" in fixed else None,
         bool((floor > budget.noise).any()),
     )
+
+
+def _visible(columns: np.ndarray, scattered: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return the first columns, which could show above the noise if together they made the scattered data."""
+    squares = std**-2 @ columns**2
+    tails = np.cumsum(squares[::-1])[::-1] / max(squares.sum(), 1e-300) * np.sum((scattered / std) ** 2)
+    return columns[:, : max(np.count_nonzero(tails > 1), 1)]

@@ -17,6 +17,8 @@ from fem_dot.model_errors.base import ErrorModel, Family
 OUTLIER = 7.0
 # More than this share of outliers is a wrong model or noise level, and not a few bad fibres.
 MOST_OUTLIERS = 0.2
+# Beside a signal, which no prior describes exactly, an error must raise the log evidence by this much.
+BESIDE_SIGNAL = 10.0
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def estimate(errors: ErrorModel, given: Unexplained, fixed: Mapping[str, float])
     free += [Component.of(size, columns) for columns in given.signals]
     base, used, start = known.plus([Component.of(size, given.fitted)], [1]), np.ones(size, bool), None
     noises = [Component.of(size, scatter=shape) for shape in errors.noise_shapes()]
-    if noises and errors.measurements.data.channels is not None:
+    if noises and errors.logarithmic:
         # A broken fibre would pass for a dim one, so the worst go while each group still has one noise level.
         levels = [Component.of(size, scatter=level) for level in errors.noise_levels()]
         weights, used = _maximise(errors, given, base, [*free, *levels], used, None, 3 * OUTLIER)
@@ -114,13 +116,24 @@ def _maximise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights of the free components, and the data that are no outliers under them."""
     scale = np.hypot(errors.measurements.data.std, given.floor)
-    while True:
-        rows = [each.rows(used) for each in free]
-        best = evidence.maximise(given.residual[used], base.rows(used), rows, scale[used], start)
-        if ((remaining := _without_outliers(errors, given, used, best.covariance, limit)) == used).all():
-            return best.weights, used
-        # Outliers may have hidden a component.
-        used, start = remaining, np.where(best.weights > 0, best.weights, np.nan)
+    signals = slice(len(given.families), len(given.families) + len(given.signals))
+    least_gain = evidence.SIGNIFICANT if given.fitted is None else BESIDE_SIGNAL
+    for _ in range(4):
+        rows, before = [each.rows(used) for each in free], used
+        best = evidence.maximise(given.residual[used], base.rows(used), rows, scale[used], start, least_gain)
+        covariance = best.covariance
+        while ((remaining := _without_outliers(errors, given, used, covariance, limit)) != used).any():
+            used, covariance = remaining, Covariance(base.plus(free, best.weights).rows(remaining))
+        start = best.weights
+        if used is not before:
+            # Gross outliers may have hidden a component.
+            fall = best.cost - covariance.cost(given.residual[used])
+            start = np.where((start > 0) | (fall < used.sum() / 4), start, np.nan)
+        elif start[signals].any() and (best.gains[start > 0] < BESIDE_SIGNAL).any():
+            least_gain = BESIDE_SIGNAL
+        else:
+            break
+    return best.weights, used
 
 
 def _without_outliers(

@@ -1,10 +1,12 @@
 """What any medium could do to the data, to first order. It does not depend on the measured values."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from fem_dot.algebra.dense import leading, principal_axes, square_root
 from fem_dot.inversion.lattice import Lattice
@@ -27,11 +29,15 @@ class Linearisation:
     lattice: Lattice
     smooth: np.ndarray
     """The derivatives by the lattice's values, with shape (coefficients, points, readings)."""
+    weights: np.ndarray
+    """The inverse of each datum's noise, as far as it is known beforehand."""
+    span: np.ndarray
+    """Columns with the covariance of small inclusions that all show equally well, the strongest first."""
 
     @staticmethod
-    def about(background: Solution, forward: Forward, unknowns: Unknowns) -> "Linearisation":
-        """Linearise at the background, in one pass over the mesh. Collective."""
-        graph, names = unknowns.graph, unknowns.names
+    def about(background: Solution, forward: Forward, unknowns: Unknowns, rank: int) -> "Linearisation":
+        """Linearise at the background, in one pass over the mesh. `rank` limits the span. Collective."""
+        graph, names, data = unknowns.graph, unknowns.names, forward.measurements.data
         chosen = graph.scattered(graph.mass, SAMPLED_COLUMNS // len(names))[0]
         nodes = np.flatnonzero(np.isin(graph.numbers, chosen))
         places = np.searchsorted(chosen, graph.numbers[nodes]), nodes
@@ -39,27 +45,42 @@ class Linearisation:
         lattice = Lattice(graph, forward.measurements.surface.box, unknowns.length)
         sums = forward.combined(background, names, sparse.vstack([selection, lattice.weights]))
         sampled = sums[:, : len(chosen)].reshape(-1, sums.shape[2]).T
-        derivative = forward.measurements.derivative(background.readings)
-        return Linearisation(background, derivative, sampled, lattice, sums[:, len(chosen) :].copy())
+        derivative, weights = forward.measurements.derivative(background.readings), data.weights
+        if 2 * derivative.shape[1] < derivative.shape[0]:
+            # Dense samples repeat their few readings, so a square factor gives the same norms.
+            whole = weights[:, None] * (derivative @ np.eye(derivative.shape[1]))
+            axes, lengths = principal_axes(whole)
+            columns = axes.T @ whole @ sampled
+        else:
+            axes, columns = None, weights[:, None] * (derivative @ sampled)
+        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        if min(columns.shape) > 2 * rank:
+            columns = leading(columns, np.ones(len(columns)), rank)
+        turns, lengths = (part[..., :rank] for part in principal_axes(columns))
+        span = (turns if axes is None else axes @ turns) * lengths / weights[:, None]
+        return Linearisation(
+            background, derivative, sampled, lattice, sums[:, len(chosen) :].copy(), weights, span
+        )
 
-    def span(self, weights: np.ndarray, rank: int) -> np.ndarray:
-        """Return at most `rank` columns with the covariance of small inclusions that all show equally well."""
-        columns = self.derivative @ self.sampled
-        columns /= np.maximum(np.linalg.norm(weights[:, None] * columns, axis=0), 1e-300)
-        return leading(columns, weights, rank)
+    def moved(self, solution: Solution, forward: Forward, names: Sequence[str]) -> "Linearisation":
+        """Return a copy in which smooth media change the data as they do about this solution. Collective."""
+        derivative = forward.measurements.derivative(solution.readings)
+        return replace(
+            self, derivative=derivative, smooth=forward.combined(solution, names, self.lattice.weights)
+        )
 
-    def textures(self, basis: np.ndarray) -> list[np.ndarray]:
-        """Return the covariance of `basis @ data` under smooth media of unit deviation, at each length."""
+    def textures(self, basis: np.ndarray) -> np.ndarray:
+        """Return the covariances of `basis @ data` under smooth media of unit deviation.
+
+        The first two axes are the lattice's lengths and the coefficients.
+        """
         pulled = (self.derivative.T @ basis.T).T
         parts = [pulled @ block.T for block in self.smooth]
-        return [
-            sum(part @ correlation @ part.T for part in parts) for correlation in self.lattice.correlations
-        ]
+        return np.array([[part @ each @ part.T for part in parts] for each in self.lattice.correlations])
 
-    def smooth_media(self, weights: np.ndarray, rank: int) -> list[np.ndarray]:
-        """Return at most `rank` columns for smooth media at the shortest length, and as many at the longest."""
-        smooth = self.smooth.reshape(-1, self.smooth.shape[2]).T
-        span = leading(aslinearoperator(self.derivative) @ aslinearoperator(smooth), weights, rank)
-        axes = principal_axes(weights[:, None] * span)[0]
-        first, *_, last = self.textures(axes.T * weights)
-        return [axes @ square_root(covariance) / weights[:, None] for covariance in (first, last)]
+    @cached_property
+    def signals(self) -> list[np.ndarray]:
+        """These sets of columns stand for any signal: small inclusions, and smooth media of two lengths."""
+        axes = self.span / np.linalg.norm(self.weights[:, None] * self.span, axis=0)
+        first, *_, last = self.textures(axes.T * self.weights**2).sum(axis=1)
+        return [self.span, axes @ square_root(first), axes @ square_root(last)]

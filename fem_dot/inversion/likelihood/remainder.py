@@ -14,7 +14,7 @@ from fem_dot.inversion.evidence import SIGNIFICANT, Spectra
 # No image is expected to reproduce the scattered data more closely than this.
 SIGNAL_SHARE = 1e-3
 # A smooth random change of the logarithms up to this deviation is texture. A stronger one is an image.
-STRONGEST_TEXTURE = 0.15
+STRONGEST_TEXTURE = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,11 @@ class Explanation:
     def white(self) -> bool:
         """This says whether the residual is alike in all directions, as noise is."""
         return bool(self.deviations.max() < 3 * self.deviations.min())
+
+    @property
+    def complete(self) -> bool:
+        """This says whether the residual is noise or texture, and so holds no inclusion that is still missing."""
+        return self.white or 0 < self.texture < 0.99 * STRONGEST_TEXTURE
 
     def whiten(self, data: np.ndarray) -> np.ndarray:
         """Return a vector, or each column of a matrix, with independent entries of unit variance."""
@@ -87,18 +92,10 @@ class Remainder:
         deviations = shape * max(1.0, np.sqrt(np.mean((residual / shape) ** 2)))
         return Explanation(float(Spectra(deviations[None] ** 2).costs(residual)[0]), None, deviations, 0.0)
 
-    def room(self, residual: np.ndarray) -> float:
-        """Return how much likelier a residual would be if it were white, at the level of its weaker half."""
-        explanation = self.explain(residual)
-        white = max(self._floor, np.median(explanation.deviations) ** 2 if explanation.white else 0)
-        white = max(white, explanation.deviations.min() ** 2)
-        return explanation.cost - len(residual) * (1 + np.log(white)) / 2
-
     def cost_beside(self, residual: np.ndarray, columns: np.ndarray, white: float) -> float:
         """Return minus the log evidence of a residual that `columns` may explain too, at one noise variance."""
-        return float(
-            min(table.costs(residual, columns).min() for table in self._tabulate(np.array([white]), 30))
-        )
+        tables = self._tabulate(np.array([white]), 30)
+        return float(min((table.costs(residual, columns) - table.odds).min() for table in tables))
 
     def cost_without_inclusions(self, scattered: np.ndarray, *, textured: bool) -> float:
         """Return minus the log evidence that the data are noise alone, or else noise and texture."""

@@ -24,6 +24,11 @@ class Whitener:
         return weighted - (self._axes * self._shrink) @ (self._axes.T @ weighted)
 
 
+def is_noise(white: np.ndarray) -> bool:
+    """Say whether the mean square of whitened data is at most three standard errors above 1."""
+    return bool(np.mean(white**2) < 1 + 3 * np.sqrt(2 / len(white)))
+
+
 def robust_scale(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return the standard deviation of each value's group, by the median. NaN values do not count."""
     scale = np.ones(len(values))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
@@ -57,3 +58,8 @@ class Image:
     shapes: ShapeProfile | None = None
     variances: np.ndarray | None = None
     """The posterior variance of each unknown, where the prior can give it."""
+
+    @property
+    def count(self) -> int:
+        """This is the number of simple shapes in the image."""
+        return cast(int, self.resolved.get("shapes", 0))

@@ -1,6 +1,5 @@
 """The choice of the prior: the one that the settings name, or the one with the most evidence."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
-from fem_dot.inversion.priors.level_sets.rounds import fit_level_sets
-from fem_dot.inversion.priors.shapes.search import fit_shapes
-from fem_dot.inversion.priors.smooth import fit_smooth
+from fem_dot.inversion.priors.level_sets.rounds import fit_level_sets, has_rough_borders
+from fem_dot.inversion.priors.shapes.search import MOST_SHAPES, fit_shapes, shows_most
+from fem_dot.inversion.priors.smooth import SMOOTH_COST, fit_smooth
 from fem_dot.inversion.priors.sparse.fit import fit_sparse, refine_shapes
 from fem_dot.inversion.records import Ending
 from fem_dot.runtime.parallel import total
@@ -56,31 +55,33 @@ def choose(task: Task, misfit: Misfit) -> Choice:
 
 def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     """Fit the priors in the order of their cost, leaving out those that cannot win."""
-    images, room = [], np.inf
+    images, costs, comm = [], {}, misfit.unknowns.comm
     if task.settings.guide:
-        images.append(_shapes(task, misfit))
-        misfit, room = images[0].misfit, _room(images[0])
+        shapes = _shapes(task, misfit)
+        misfit = shapes.misfit
+        images += [shapes] * shows_most(misfit, misfit.evaluate(shapes.x)[1], shapes.count)
     remainder, scattered = misfit.likelihood.remainder, misfit.likelihood.scattered
     alone = misfit.cache.forward.measurements.data.reference is None
-    costs = {
-        "none": remainder.cost_without_inclusions(scattered, textured=alone),
-        "smooth": remainder.cost_of_smooth_media(scattered),
-    }
-    if room > WORTH_FITTING:
-        start = os.environ.get("START", "sparse")
-        if start == "sparse" or not images:
-            images.append(fit_sparse(task, misfit, COMPETING_STEPS))
-        if total(misfit.unknowns.comm, np.count_nonzero(images[-1].x)):
-            images.append(fit_level_sets(task, images[-1]))
-    if costs["smooth"] < min(image.cost for image in images) + WORTH_FITTING:
+    costs["none"] = remainder.cost_without_inclusions(
+        scattered, textured=alone and misfit.likelihood.informative
+    )
+    costs["smooth"] = remainder.cost_of_smooth_media(scattered) + SMOOTH_COST
+    if costs["smooth"] < min((image.cost for image in images), default=np.inf) + WORTH_FITTING:
         images.append(fit_smooth(task, misfit))
+    if images[0].prior != "shapes" or (images[0].count == MOST_SHAPES and has_rough_borders(images[0])):
+        images.append(fit_sparse(task, misfit, COMPETING_STEPS))
+    best = min(images, key=lambda image: image.cost)
+    traceable = misfit.likelihood.informative and total(comm, np.count_nonzero(best.x))
+    if traceable and (best.prior != "shapes" or has_rough_borders(best)):
+        images.append(fit_level_sets(task, best))
     costs |= {image.prior: image.cost for image in images}
     best = min(images, key=lambda image: image.cost)
     task.journal.say(
         "log evidence: " + ", ".join(f"{name} {costs['none'] - cost:.1f}" for name, cost in costs.items())
     )
     rivals = {image.prior: image.x for image in images if image is not best}
-    if best.cost > costs["none"] - 1:
+    # A smooth image is only a more flexible texture, so it must gain more over an empty body.
+    if best.cost > costs["none"] - (WORTH_FITTING if alone and best.prior == "smooth" else 1):
         ending = Ending("the model's errors explain the data as well as any inclusion", converged=True)
         return Choice(Image(0 * best.x, misfit, ending, "none", costs["none"]), costs, detected=False)
     if best.prior == "shapes":
@@ -88,12 +89,6 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     elif best.prior == "sparse":
         best = replace(fit_sparse(task, misfit), cost=best.cost)
     return Choice(best, costs, rivals)
-
-
-def _room(image: Image) -> float:
-    """Return how much log likelihood a fit down to the noise would gain over an image."""
-    residual = image.misfit.evaluate(image.x)[1]
-    return image.misfit.likelihood.remainder.room(residual)
 
 
 def _shapes(task: Task, misfit: Misfit) -> Image:
@@ -121,7 +116,7 @@ def _shapes_or_sparse(task: Task, misfit: Misfit) -> Image:
         return fit_sparse(task, misfit)
     image = _shapes(task, misfit)
     explanation = image.misfit.likelihood.remainder.explain(image.misfit.evaluate(image.x)[1])
-    if progress.refinement or (image.resolved["shapes"] and (explanation.white or explanation.texture)):
+    if progress.refinement or (image.count and explanation.complete):
         return refine_shapes(task, image)
     task.journal.say("shapes: a few simple ones do not explain the data, so the weights start even")
     image = fit_sparse(task, image.misfit)
@@ -142,7 +137,11 @@ def _two_valued(task: Task, start: Image) -> Image:
         prior="two-valued",
         resolved={**start.resolved, "two_valued": {"rounds": 0, "steps": 0, "outlines": "simple"}},
     )
-    if (room := _room(simple)) < WORTH_FITTING and task.journal.progress.level_sets is None:
+    if task.journal.progress.level_sets is None and not has_rough_borders(simple):
         return simple
     free = fit_level_sets(task, simple)
-    return free if _room(free) < room - WORTH_FITTING else replace(simple, history=free.history)
+    costs = [
+        each.misfit.likelihood.remainder.explain(each.misfit.evaluate(each.x)[1]).cost
+        for each in (free, simple)
+    ]
+    return free if costs[0] < costs[1] - WORTH_FITTING else replace(simple, history=free.history)

@@ -1,6 +1,6 @@
 """The smooth prior: a Gaussian random field, whose length and strength come from the evidence.
 
-The field has a Matern covariance of smoothness 3/2 on the lattice. It may fade towards the surface, which
+The field has a Matern or Gaussian covariance on the lattice. It may fade towards the surface, which
 fixes its level where a drift of the whole body could take the place of a change.
 """
 
@@ -15,13 +15,15 @@ from fem_dot.inversion.evidence import Component
 from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial, minimise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, Task
-from fem_dot.inversion.records import ITERATION_LIMIT, Ending, History
+from fem_dot.inversion.records import ITERATION_LIMIT, SETTLED, STALLED
 from fem_dot.runtime.parallel import total
 
 # A field that fades does so over this share of the body's length.
 FADING = 0.08
 # The length and the strengths are chosen anew after every few steps, so many times at most.
 CHOICES = 8
+# Minus the log prior odds of a smooth image, with its choice among lengths and strengths.
+SMOOTH_COST = 7.0
 
 
 @dataclass(frozen=True)
@@ -49,41 +51,36 @@ class _Linearised(GaussianModel):
 
 
 def fit_smooth(task: Task, misfit: Misfit) -> Image:
-    """Fit a smooth field, choosing its prior about each linearisation. Collective."""
+    """Fit a smooth field, choosing its prior about each linearisation while that gains evidence. Collective."""
     problem, limit = _SmoothField(task, misfit), task.settings.max_iterations or CHOICES
-    trial, ending = problem.evaluate(np.zeros((2, *problem.shape))), ITERATION_LIMIT
-    history: History = ()
-    while len(history) < limit:
-        before = problem.x(trial.parameters)
-        fit = minimise(problem, problem.choose(trial), 3)
-        trial, x = fit.trial, problem.x(fit.trial.parameters)
-        entry = {"data": trial.misfit, "penalty": trial.penalty, "change": misfit.unknowns.change(before, x)}
-        history += (entry | {"noise_scale": problem.field.noise},)
-        task.journal.say(
-            f"smooth: length {problem.field.length:.3g}, misfit {np.mean(trial.residual**2):.4g}"
+    trial = problem.evaluate(np.zeros((2, *problem.shape)))
+    best = Image(problem.x(trial.parameters), misfit, ITERATION_LIMIT, "smooth")
+    failures = 0
+    while len(best.history) < limit:
+        fit = minimise(problem, problem.choose(trial), 4)
+        trial, field, x = fit.trial, problem.field, problem.x(fit.trial.parameters)
+        task.journal.say(f"smooth: length {field.length:.3g}, misfit {np.mean(trial.residual**2):.4g}")
+        cost = fit.cost + len(trial.residual) * np.log(field.noise) + SMOOTH_COST
+        if cost > best.cost - 1 and best.ending is not ITERATION_LIMIT:
+            # A choice about a poor linearisation can lose much, and the next one then makes up for it.
+            if (failures := failures + 1) > 1 or cost < best.cost + SMOOTH_COST:
+                break
+            continue
+        entry = {"data": trial.misfit, "penalty": trial.penalty, "change": misfit.unknowns.change(best.x, x)}
+        deviations = dict(zip(misfit.unknowns.names, np.sqrt(field.variances).tolist(), strict=True))
+        best = replace(
+            best,
+            x=x,
+            ending={Stop.SETTLED: SETTLED, Stop.STALLED: STALLED}.get(fit.stop, ITERATION_LIMIT),
+            cost=cost,
+            history=(*best.history, entry | {"noise_scale": field.noise}),
+            resolved={
+                "max_iterations": limit,
+                "smooth": {"length": field.length, "fades": field.fades, "deviation": deviations},
+            },
+            variances=problem.variances(trial, fit.local),
         )
-        if fit.stop is not Stop.OUT_OF_STEPS and entry["change"] < 0.05:
-            ending = (
-                Ending("the image has settled", True)
-                if fit.stop is Stop.SETTLED
-                else Ending("no step lowers the functional", False)
-            )
-            break
-    misfit.remember(x, trial.solution)
-    field = problem.field
-    deviations = dict(zip(misfit.unknowns.names, np.sqrt(field.variances).tolist(), strict=True))
-    resolved = {
-        "max_iterations": limit,
-        "smooth": {"length": field.length, "fades": field.fades, "deviation": deviations},
-    }
-    cost = (
-        fit.cost
-        + len(trial.residual) * np.log(field.noise)
-        + evidence.SIGNIFICANT * np.count_nonzero(field.variances)
-    )
-    return Image(
-        x, misfit, ending, "smooth", cost, history, resolved, variances=problem.variances(trial, fit.local)
-    )
+    return best
 
 
 class _SmoothField:

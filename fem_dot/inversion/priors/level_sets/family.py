@@ -169,6 +169,14 @@ class LevelSets:
             regions.levels + levels, regions.nodal(regions.strengths + strengths), regions.shares
         )
 
+    def expect_no_more_than(self, x: np.ndarray) -> None:
+        """Lower the likeliest strengths to those of an image, where that is far weaker than the bounds suggest."""
+        peak = largest(self.comm, np.abs(x), 1e-6)
+        shares = peak / np.abs(self.limits)
+        self.likely = np.where(
+            2.5 * shares < expit(self.likely), logit(np.minimum(shares / 1.5, 0.5)), self.likely
+        )
+
     def traced(self, x: np.ndarray) -> Regions:
         """Return inclusions like those of an image, each coefficient's at the strength of its peak."""
         image = np.tanh(x.reshape(-1, len(self.unknowns.names))[:, self.fields] / 2)

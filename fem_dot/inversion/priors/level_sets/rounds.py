@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_dot.inversion.evidence import SIGNIFICANT
+from fem_dot.algebra.dense import square_root
+from fem_dot.inversion.columns import signal_covariance
+from fem_dot.inversion.evidence import SIGNIFICANT, Component, maximise
 from fem_dot.inversion.gauss_newton import Stop, minimise
 from fem_dot.inversion.priors.base import Image, Task
 from fem_dot.inversion.priors.level_sets.family import LevelSets, Regions
@@ -32,9 +34,32 @@ ALL_STEPS = 120
 MOMENTUM = 0.8
 
 
+def has_rough_borders(image: Image) -> bool:
+    """Say whether an image leaves more than noise and texture, or what moving its borders would explain.
+
+    Collective.
+    """
+    misfit, unknowns = image.misfit, image.misfit.unknowns
+    solution, residual = misfit.evaluate(image.x)
+    left, size = misfit.likelihood.remainder.explain(residual), len(residual)
+    if not left.complete:
+        return True
+    slopes = unknowns.stack({name: unknowns.graph.slopes(x) for name, x in unknowns.split(image.x).items()})
+    borders = signal_covariance(unknowns.comm, misfit.jacobian(solution), slopes**2 / unknowns.mass)
+    rest = (np.eye(size) if left.axes is None else left.axes) * np.sqrt(
+        left.deviations**2 - left.deviations.min() ** 2
+    )
+    components = [
+        Component.of(size, columns[:, columns.any(axis=0)]) for columns in (square_root(borders), rest)
+    ]
+    noise = np.full(size, left.deviations.min())
+    return bool(maximise(residual, Component.of(size, scatter=noise), components, noise).weights[0])
+
+
 def fit_level_sets(task: Task, start: Image) -> Image:
     """Trace the inclusions of an image, and fit their outlines and values. Collective."""
     with closing(LevelSets(start.misfit.unknowns, task.box(start.misfit), _length(start))) as sets:
+        sets.expect_no_more_than(start.x)
         rounds = _Rounds(task, start, sets)
         fit, state = rounds.run()
     misfit, regions = rounds.misfit, fit.trial.parameters
@@ -91,10 +116,8 @@ class _Rounds:
             self.misfit = self._task.corrections.with_mesh_error(
                 self.misfit, fit.trial.parameters.x, urgent=False
             )
-            if (
-                np.linalg.norm(self.misfit.evaluate(fit.trial.parameters.x)[1] - fit.trial.residual)
-                > SIGNIFICANT
-            ):
+            shift = self.misfit.evaluate(fit.trial.parameters.x)[1] - fit.trial.residual
+            if shift @ shift > SIGNIFICANT:
                 fit = self.fit(fit.trial.parameters, np.inf)
             self._record(fit)
         if self._state.ending is None:

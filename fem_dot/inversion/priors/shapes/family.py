@@ -32,7 +32,7 @@ LIKELIEST_CONTRAST = 2.5
 # The integral of |x|, over the body's volume, that costs a factor e in probability.
 MASS = 0.02
 # Strengths and outlines follow Student's t with these degrees of freedom, so that clear data overrule them.
-TAILS = float(__import__("os").environ.get("TAILS", 6.0))
+TAILS = 6.0
 
 
 @dataclass(frozen=True)
@@ -80,16 +80,14 @@ class Shapes:
         self.size = self.dim + 2 + len(self.outline)
         """The number of a shape's parameters."""
 
-    def disc(self, field: int, sign: float, centre: np.ndarray, radius: float) -> Shape:
-        """Return a round shape of the contrast that is likeliest beforehand."""
+    def disc(
+        self, field: int, sign: float, centre: np.ndarray, radius: float, contrast: float = LIKELIEST_CONTRAST
+    ) -> Shape:
+        """Return a round shape of the contrast that is likeliest beforehand, or of this one if it is weaker."""
         limit = self.limits[field][int(sign > 0)]
         share = LOOSE_SHARE if all(self.limits[field]) else KNOWN_SIGN_SHARE
-        strength = logit(min(share, LIKELIEST_CONTRAST / abs(limit)))
-        return Shape(
-            field,
-            limit,
-            np.concatenate([centre, [np.log(radius), strength], 0 * self.outline]),
-        )
+        strength = logit(min(share, abs(contrast / limit)))
+        return Shape(field, limit, np.concatenate([centre, [np.log(radius), strength], 0 * self.outline]))
 
     def radius(self, shape: Shape) -> float:
         """Return the geometric mean of a shape's radii."""

@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sparse
 
-from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Trial
 from fem_dot.inversion.likelihood.remainder import Explanation
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes
 
-# Minus the log prior odds of one more shape.
-SHAPE_COST = 1.0
+# Minus the log prior odds of a soft edge against a sharp one.
+SOFT_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,14 @@ type Shaped = Fit[list[Shape], ShapeModel]
 
 
 class ShapeParameters:
-    """The likelihood is that of the remainder, at its likeliest covariance. Every method is collective."""
+    """The likelihood is that of the remainder, at its likeliest covariance. Every method is collective.
 
-    def __init__(self, misfit: Misfit, family: Shapes) -> None:
-        self._misfit, self._family, self._remainder = misfit, family, misfit.likelihood.remainder
-        self.solves = 0
+    `cost` is minus the log prior odds of one more shape.
+    """
+
+    def __init__(self, misfit: Misfit, family: Shapes, cost: float) -> None:
+        self._misfit, self._family, self._cost, self.solves = misfit, family, cost, 0
+        self._explain = misfit.likelihood.remainder.explain
 
     def evaluate(self, parameters: list[Shape]) -> Trial[list[Shape]]:
         solution, residual, failure = self._misfit.attempt(self._family.draw(parameters, slopes=False)[0])
@@ -57,7 +59,7 @@ class ShapeParameters:
     def linearise(self, trial: Trial[list[Shape]]) -> ShapeModel:
         shapes, family = trial.parameters, self._family
         explanation, prior, columns = (
-            self._remainder.explain(trial.residual),
+            self._explain(trial.residual),
             family.prior(shapes),
             self.columns(trial),
         )
@@ -72,7 +74,7 @@ class ShapeParameters:
             jacobian=explanation.whiten(jacobian * prior.spread),
             spread=prior.spread,
             promise=float(trial.misfit - self.misfit(trial.residual - jacobian @ step) - rise),
-            surcharge=prior.occam + sum(SHAPE_COST + SIGNIFICANT * shape.soft for shape in shapes),
+            surcharge=prior.occam + sum(self._cost + SOFT_COST * shape.soft for shape in shapes),
             stride=partial(family.stride, shapes),
         )
 
@@ -80,7 +82,7 @@ class ShapeParameters:
         return self._family.moved(parameters, step)
 
     def misfit(self, residual: np.ndarray) -> float:
-        return self._remainder.explain(residual).cost
+        return self._explain(residual).cost
 
     def columns(self, trial: Trial[list[Shape]]) -> np.ndarray:
         """Return the derivative of the unwhitened data by every parameter."""

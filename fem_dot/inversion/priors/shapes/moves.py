@@ -7,11 +7,10 @@ import numpy as np
 
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.inversion import columns
-from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.gauss_newton import Stop
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes, directions
-from fem_dot.inversion.priors.shapes.fit import Shaped
+from fem_dot.inversion.priors.shapes.fit import SOFT_COST, Shaped
 from fem_dot.inversion.search import Proposals
 from fem_dot.runtime.parallel import largest, total
 
@@ -139,7 +138,7 @@ class Moves:
             size = (0.15 if shape.soft else -0.15) * (np.arange(self._family.size) == dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
             change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
-            if fit.trial.residual @ white @ change - change @ change / 2 > SIGNIFICANT * (
+            if fit.trial.residual @ white @ change - change @ change / 2 > SOFT_COST * (
                 other.soft - shape.soft
             ):
                 shapes[number] = other

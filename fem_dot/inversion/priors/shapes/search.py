@@ -12,13 +12,16 @@ import numpy as np
 
 from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.gauss_newton import Stop, minimise
+from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes
 from fem_dot.inversion.priors.shapes.fit import Shaped, ShapeModel, ShapeParameters
 from fem_dot.inversion.priors.shapes.moves import Moves
+from fem_dot.inversion.priors.smooth import fit_smooth
 from fem_dot.inversion.records import Ending, ShapeFit
-from fem_dot.inversion.search import Proposals, search
+from fem_dot.inversion.search import Found, Proposals, search
+from fem_dot.inversion.segmentation import segments
 
 # Forward solutions after which the search stops, and the most shapes that it tries.
 SOLVES = 150
@@ -27,39 +30,84 @@ MOST_SHAPES = 8
 STEPS = 6
 # Times that the search starts again because the backgrounds, the data or their errors have been corrected.
 RESTARTS = 3
+# Minus the log prior odds of one more shape; and the same where the shapes leave more than noise, of which
+# a small shape can always explain a little.
+SHAPE_COST = 1.0
+BESIDE_ERRORS = 8.0
 # A node that a shape fills by less than this share lies outside it.
 FRINGE = 0.02
 
 
 def fit_shapes(task: Task, misfit: Misfit) -> Image:
     """Search for shapes, and correct the misfit for them. Collective."""
-    corrections, numbers, complete = task.corrections, count(), True
+    corrections, numbers, cost = task.corrections, count(), SHAPE_COST
     shapes = _restored(task.journal.progress.first_shapes)
     for restart in range(1 + RESTARTS):
-        inclusions = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES)
-        found = search(inclusions, inclusions.fit(shapes, np.inf))
-        fit, complete = found.fit, found.complete
-        shapes, x = fit.trial.parameters, inclusions.family.draw(fit.trial.parameters, slopes=False)[0]
+        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(shapes)
+        if (
+            not restart
+            and not _leaves_little(misfit, found.fit.trial.residual)
+            and not found.fit.local.explanation.white
+        ):
+            # Several large inclusions look like a smooth medium, which no one of them alone can beat.
+            traced = _traced(task, fit_smooth(task, misfit))
+            again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(traced)
+            found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
+        fit, used, complete, family = (
+            found.fit,
+            cost,
+            found.complete,
+            Shapes(misfit.unknowns, task.box(misfit)),
+        )
+        shapes, x = fit.trial.parameters, family.draw(fit.trial.parameters, slopes=False)[0]
         misfit.remember(x, fit.trial.solution)
-        explained = fit.local.explanation.white or bool(fit.local.explanation.texture)
         if restart == RESTARTS:
             break
-        corrected = corrections.with_mesh_error(misfit, x, urgent=not explained)
+        corrected = corrections.with_mesh_error(misfit, x, urgent=not fit.local.explanation.complete)
         shift = np.linalg.norm(corrected.evaluate(x)[1] - fit.trial.residual)
         corrected = corrections.recentred(corrected, x)
-        if restart == 0:
-            corrected = corrections.reestimated(
-                corrected, np.clip(x, *task.box(corrected)), fit.local.columns
-            )
+        inside = np.clip(x, *task.box(corrected))
+        if restart == 0 and shows_most(misfit, fit.trial.residual, len(shapes)):
+            corrected = corrections.reestimated(corrected, inside, fit.local.columns)
         same = corrected.unknowns is misfit.unknowns and corrected.likelihood is misfit.likelihood
         misfit = corrected
-        if same and shift < SIGNIFICANT:
+        if same and shift**2 < SIGNIFICANT:
             break
+        cost = SHAPE_COST if is_noise(misfit.evaluate(inside)[1]) else BESIDE_ERRORS
     ending = Ending(
         "the search for shapes has ended" if complete else "the search for shapes ran out of steps", complete
     )
-    profile = _profile(inclusions.family, misfit, shapes)
-    return Image(x, misfit, ending, "shapes", fit.cost, resolved={"shapes": len(shapes)}, shapes=profile)
+    profile = _profile(family, misfit, shapes)
+    return Image(
+        x,
+        misfit,
+        ending,
+        "shapes",
+        fit.cost - (used - SHAPE_COST) * len(shapes),
+        resolved={"shapes": len(shapes)},
+        shapes=profile,
+    )
+
+
+def shows_most(misfit: Misfit, residual: np.ndarray, count: int) -> bool:
+    """Say whether `count` shapes make an image. Their evidence does not, since it allows for missing ones."""
+    return bool(count) and (
+        _leaves_little(misfit, residual) or misfit.likelihood.remainder.explain(residual).complete
+    )
+
+
+def _leaves_little(misfit: Misfit, residual: np.ndarray) -> bool:
+    return bool(np.linalg.norm(residual) < np.linalg.norm(misfit.likelihood.scattered) / 3)
+
+
+def _traced(task: Task, image: Image) -> list[Shape]:
+    """Return round shapes with the places, sizes and contrasts of an image's strongest inclusions."""
+    unknowns = image.misfit.unknowns
+    family, found = Shapes(unknowns, task.box(image.misfit)), segments(unknowns, image.x)
+    return [
+        family.disc(unknowns.names.index(each.name), each.contrast, each.centre, each.size / 2, each.contrast)
+        for each in sorted(found, key=lambda each: -each.strength)[: MOST_SHAPES // 2 + 1]
+    ]
 
 
 class _ShapeSearch:
@@ -67,11 +115,15 @@ class _ShapeSearch:
 
     runners_up = 4
 
-    def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int) -> None:
-        self.family = Shapes(misfit.unknowns, task.box(misfit))
-        self._parameters = ShapeParameters(misfit, self.family)
-        self._moves = Moves(misfit, self.family, task.sampling.detection_level)
+    def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int, cost: float) -> None:
+        family = Shapes(misfit.unknowns, task.box(misfit))
+        self._parameters = ShapeParameters(misfit, family, cost)
+        self._moves = Moves(misfit, family, task.sampling.detection_level)
         self._journal, self._numbers, self._budget = task.journal, numbers, budget
+
+    def run(self, start: list[Shape]) -> Found[list[Shape], ShapeModel]:
+        """Search from these shapes."""
+        return search(self, self.fit(start, np.inf))
 
     def proposals(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
         for group in self._moves.of(fit):
@@ -89,8 +141,7 @@ class _ShapeSearch:
         return fit
 
     def explains(self, fit: Shaped) -> bool:
-        local: ShapeModel = fit.local
-        return local.explanation.white
+        return fit.local.explanation.white
 
     def exhausted(self) -> bool:
         return self._parameters.solves >= self._budget

@@ -14,7 +14,7 @@ from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.sparse.nodal import NodalValues
 from fem_dot.inversion.priors.sparse.penalty import Regulariser
 from fem_dot.inversion.priors.sparse.weights import VARIANCE_SHARE, Reweighted, Uniform, Weights
-from fem_dot.inversion.records import ITERATION_LIMIT, Ending, NodalState
+from fem_dot.inversion.records import ITERATION_LIMIT, SETTLED, STALLED, Ending, NodalState
 from fem_dot.runtime.parallel import total
 
 ITERATIONS = 40
@@ -124,11 +124,11 @@ def _step(
         # The weights that shapes give are final, so it is enough that little is left to gain.
         quiet = local.promise < HOPELESS / 2 and (not length or total(unknowns.comm, state.radius.sum()) > 0)
         if quiet or change < SMALL_CHANGE * length:
-            ending = Ending("the image has settled", converged=True)
+            ending = SETTLED
             if not local.converged:
                 ending = Ending("the q-step did not converge", converged=False)
         elif not length:
-            ending = Ending("no step lowers the functional", converged=False)
+            ending = STALLED
     entry = {
         "data": trial.misfit,
         "penalty": trial.penalty,
