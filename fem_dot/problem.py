@@ -33,6 +33,8 @@ class Coefficient:
     contrast: float | None = None
     """The largest factor by which it may differ from its background: bounds that follow a fit."""
     unit: str = ""
+    bounds_follow: bool = False
+    """Scale the bounds with the fitted background, since they were only guessed from its start."""
 
     def __post_init__(self) -> None:
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1] < np.inf:

@@ -70,7 +70,10 @@ def build_coefficients(path: Path, case: CaseFile, body: Body, data: Data | None
         background = plan.constant or nodal_function(body.mesh, values, f"background_{name}")
         unit = UNITS.get(name, "") if table.unit is None else table.unit
         contrast = table.contrast or (None if table.bounds or table.known else CONTRAST.get(case.kind))
-        coefficients[name] = Coefficient(background, plan.bounds, fit=plan.fit, contrast=contrast, unit=unit)
+        follow = bool(plan.fit) and table.bounds is None and name.lower() != "water"
+        coefficients[name] = Coefficient(
+            background, plan.bounds, fit=plan.fit, contrast=contrast, unit=unit, bounds_follow=follow
+        )
     if not any(coefficient.bounds for coefficient in coefficients.values()):
         raise InputError(f"{path}: every coefficient has known = true, so there is nothing to reconstruct")
     return coefficients

@@ -27,6 +27,10 @@ class Backgrounds:
         self.owners = [name for name, block in zip(self.names, blocks, strict=True) for _ in block.T]
         """The coefficient that each logarithm belongs to."""
 
+    def bounds(self, name: str) -> tuple[float, float]:
+        """Return the range in which a background is fitted."""
+        return self._start.bounds(name)
+
     def at(self, logarithms: np.ndarray) -> Unknowns:
         """Return the unknowns with their backgrounds scaled, within their bounds."""
         start = self._start

@@ -1,5 +1,6 @@
 """The misfit at the background, and what is corrected in it once an image of the inclusions exists."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,17 @@ import numpy as np
 from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD
 from fem_dot.inversion.calibration import Calibration
 from fem_dot.inversion.discretisation import discretisation_error
-from fem_dot.inversion.likelihood.assembly import Residuals, build_likelihood, families_about
+from fem_dot.inversion.likelihood.assembly import (
+    Residuals,
+    build_likelihood,
+    families_about,
+    fixed_amplitudes,
+)
 from fem_dot.inversion.likelihood.linearisation import Linearisation
 from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Cache, Misfit
 from fem_dot.inversion.setup import Setup
+from fem_dot.model_errors.base import Family
 from fem_dot.runtime.resources import dof_count
 from fem_dot.solvers.forward import Forward
 
@@ -35,16 +42,18 @@ class Corrections:
         spread = REFERENCE_MISMATCH if self._relative else BACKGROUND_SPREAD
         nuisance = setup.errors.nuisance(calibration.background.predicted, relative=self._relative)
         self._nuisance = np.hstack([spread * self._slopes, nuisance])
+        self._families: list[Family] = []
 
     def first(self) -> Misfit:
         """Return the misfit whose errors are estimated at the background."""
         setup, calibration, forward = self._setup, self._calibration, self._forward
         unknowns, background = calibration.backgrounds.at(calibration.logarithms), calibration.background
         scattered = setup.measurements.wrap(calibration.target - background.predicted)
+        self._families = families_about(setup, forward, background, relative=self._relative)
         likelihood = build_likelihood(
             setup,
             Linearisation.about(background, forward, unknowns, setup.plan.rank),
-            families_about(setup, forward, background, relative=self._relative),
+            self._families,
             Residuals(scattered, calibration.discretisation, self._nuisance),
         )
         cache = Cache(forward, unknowns, background)
@@ -108,17 +117,32 @@ class Corrections:
             return misfit
         background = likelihood.linearisation.background
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
+        families = families_about(setup, self._forward, solution, relative=self._relative)
         residuals = Residuals(
             misfit.difference(background) - shift,
             self._calibration.discretisation,
-            self._nuisance,
+            np.hstack([self._nuisance, *self._distortions(families)]),
             misfit.difference(solution),
             fitted,
         )
-        families = families_about(setup, self._forward, solution, relative=self._relative)
         likelihood = build_likelihood(setup, likelihood.linearisation, families, residuals)
         residual = likelihood.basis @ misfit.difference(solution)
         if not is_noise(residual) and likelihood.texture != 0:
             about = likelihood.linearisation.moved(solution, self._forward, misfit.unknowns.names)
             likelihood = likelihood.with_textures_of(about, residual, fitted)
         return replace(misfit, likelihood=likelihood)
+
+    def _distortions(self, families: list[Family]) -> Iterator[np.ndarray]:
+        """Yield columns for what a wrong geometry, as large as the reference shows it, does to the signal.
+
+        A reference cancels the geometry's effect on the background, but not the change of that effect.
+        """
+        fixed, causes = fixed_amplitudes(self._setup), self._calibration.causes
+        for before, after in zip(self._families, families, strict=False):
+            if (
+                before.geometric
+                and before.name == after.name
+                and before.name in causes
+                and before.name not in fixed
+            ):
+                yield causes[before.name].value * (after.columns - before.columns)  # type: ignore[operator]

@@ -85,7 +85,7 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
             )
         warnings += [
             f"the fitted background of {name} ends at its bound {bound:g}; widen the bounds"
-            for bound in unknowns.bounds(name)
+            for bound in backgrounds.bounds(name)
             if total(unknowns.comm, np.count_nonzero(np.isclose(unknowns.background[name], bound, atol=0)))
         ]
     return warnings

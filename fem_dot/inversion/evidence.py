@@ -113,7 +113,7 @@ def maximise(
     components: Sequence[Component],
     scale: np.ndarray,
     start: np.ndarray | None = None,
-    least_gain: float = SIGNIFICANT,
+    least_gain: float | np.ndarray = SIGNIFICANT,
 ) -> Estimate:
     """Find the components' weights. One that adds less than `least_gain` to the log evidence gets zero.
 
@@ -136,9 +136,12 @@ def maximise(
             after = _Point(data, fixed, components, point.fixed_point())
         gain, point = point.cost - after.cost, after
         if near and gain < SIGNIFICANT / 10:
-            weak = (point.gains() < least_gain) & (point.weights > 0)
-            if not weak.any():
+            shares = np.where(point.weights > 0, point.gains() / np.maximum(least_gain, 1e-9), np.inf)
+            shares[np.broadcast_to(least_gain == 0, shares.shape)] = np.inf
+            if shares.min() >= 1:
                 break
+            # Components that can stand in for each other all look weak, so those near the limit go one by one.
+            weak = shares <= max(shares.min(), 1 / 4)
             point = _Point(data, fixed, components, point.weights * ~weak)
         near = near or number >= 3 or gain < 1
     return Estimate(point.weights, point.gains(), point.covariance, point.cost)

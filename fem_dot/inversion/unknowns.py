@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sparse
@@ -68,9 +69,15 @@ class Unknowns:
             self.regions = np.rint(layout.extended(labels.x.array[: layout.owned])).astype(int)
 
     def with_background(self, changed: Nodal) -> "Unknowns":
-        """Return the same unknowns over other backgrounds."""
+        """Return the same unknowns over other backgrounds, and with the bounds that follow those."""
         other = copy(self)
         other.background = {**self.background, **changed}
+        if any(self.coefficients[name].bounds_follow for name in changed):
+            before, after, other.coefficients = self.typical(), other.typical(), dict(self.coefficients)
+            for name in changed:
+                if (given := self.coefficients[name]).bounds_follow and given.bounds is not None:
+                    low, high = (bound * after[name] / before[name] for bound in given.bounds)
+                    other.coefficients[name] = replace(given, bounds=(low, high))
         return other
 
     def change(self, before: np.ndarray, after: np.ndarray) -> float:

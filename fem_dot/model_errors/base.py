@@ -30,6 +30,8 @@ class Family:
     """The change of the data under each independent error of one unit."""
     scatter: np.ndarray | None = field(default=None, kw_only=True)
     """The standard deviation of an error of one unit that is independent from datum to datum."""
+    geometric: bool = field(default=False, kw_only=True)
+    """Whether each column is the derivative by one move, which is the same move about any medium."""
 
 
 class ErrorModel[M: Measurements]:
@@ -69,7 +71,13 @@ class ErrorModel[M: Measurements]:
         if isinstance(forward.model, Diffusion):
             columns = self.without_couplings(outline_columns(forward, solution, graph))
             families.append(
-                Family("outline", self.length_unit, "the outline is about {} off", columns=columns)
+                Family(
+                    "outline",
+                    self.length_unit,
+                    "the outline is about {} off",
+                    columns=columns,
+                    geometric=True,
+                )
             )
         return families
 

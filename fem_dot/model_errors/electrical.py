@@ -45,7 +45,9 @@ class ElectricalErrors(ErrorModel[Electrical]):
         moves = self._moves(forward, solution, graph)
         families = [
             *super().families(forward, solution, graph, relative=relative),
-            Family("position", self.length_unit, "electrodes are about {} off", columns=moves),
+            Family(
+                "position", self.length_unit, "electrodes are about {} off", columns=moves, geometric=True
+            ),
             Family("coupling", "%", "each current is about {} off", columns=each * injections),
             Family(
                 "channel_gain",

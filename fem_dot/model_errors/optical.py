@@ -72,7 +72,13 @@ class OpticalErrors(ErrorModel[Optical]):
         gaps = np.maximum(gaps, 1e-2 * gaps.max() + 1e-300)
         families = [
             *super().families(forward, solution, graph, relative=relative),
-            Family("position", "mm", "fibres are about {} off", columns=self._moves(forward, solution)),
+            Family(
+                "position",
+                "mm",
+                "fibres are about {} off",
+                columns=self._moves(forward, solution),
+                geometric=True,
+            ),
             # A move is not small beside a short gap. Its second-order effect falls with the gap's square.
             Family(
                 "short_channels",

@@ -134,7 +134,7 @@ def families_about(setup: Setup, forward: Forward, solution: Solution, *, relati
         families = setup.errors.families(forward, solution, setup.unknowns.graph, relative=relative)
     weights, kept = data.weights, []
     for family in families:
-        if family.columns is not None:
+        if family.columns is not None and not family.geometric:
             dense = isinstance(family.columns, np.ndarray)
             rank = setup.plan.rank if dense or family.name in fixed else FAMILY_RANK
             family = replace(family, columns=leading(family.columns, weights, rank))

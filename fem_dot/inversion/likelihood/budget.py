@@ -116,8 +116,11 @@ def _maximise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights of the free components, and the data that are no outliers under them."""
     scale = np.hypot(errors.measurements.data.std, given.floor)
-    signals = slice(len(given.families), len(given.families) + len(given.signals))
-    least_gain = evidence.SIGNIFICANT if given.fitted is None else BESIDE_SIGNAL
+    count, ends = len(given.families), len(given.families) + len(given.signals)
+    # The noise is never dropped, and a signal only where it adds nothing.
+    least_gain = np.repeat([evidence.SIGNIFICANT, 1.0, 0.0], [count, ends - count, len(free) - ends])
+    if given.fitted is not None:
+        least_gain[:count] = BESIDE_SIGNAL
     for _ in range(4):
         rows, before = [each.rows(used) for each in free], used
         best = evidence.maximise(given.residual[used], base.rows(used), rows, scale[used], start, least_gain)
@@ -129,8 +132,12 @@ def _maximise(
             # Gross outliers may have hidden a component.
             fall = best.cost - covariance.cost(given.residual[used])
             start = np.where((start > 0) | (fall < used.sum() / 4), start, np.nan)
-        elif start[signals].any() and (best.gains[start > 0] < BESIDE_SIGNAL).any():
-            least_gain = BESIDE_SIGNAL
+        elif (
+            best.gains[count:ends].sum()
+            > BESIDE_SIGNAL
+            > best.gains[:count].min(where=start[:count] > 0, initial=np.inf)
+        ):
+            least_gain[:count] = BESIDE_SIGNAL
         else:
             break
     return best.weights, used

@@ -25,10 +25,12 @@ class Task:
     sampling: Sampling
     corrections: Corrections
     journal: Journal
+    support: np.ndarray | bool = True
+    """The unknowns that may leave the background."""
 
     def box(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds on x. With `restrict` they are zero outside the subdomain D."""
-        allowed = self.sampling.inside if self.settings.restrict else 1.0
+        allowed = self.support & (self.sampling.inside if self.settings.restrict else True)
         lower, upper = misfit.unknowns.box()
         return lower * allowed, upper * allowed
 

@@ -71,7 +71,12 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     if images[0].prior != "shapes" or (images[0].count == MOST_SHAPES and has_rough_borders(images[0])):
         images.append(fit_sparse(task, misfit, COMPETING_STEPS))
     best = min(images, key=lambda image: image.cost)
-    traceable = misfit.likelihood.informative and total(comm, np.count_nonzero(best.x))
+    # In 3D free outlines cost ten times as much as all the rest, so they compete only if they are asked for.
+    traceable = (
+        misfit.unknowns.graph.dim == 2
+        and misfit.likelihood.informative
+        and total(comm, np.count_nonzero(best.x))
+    )
     if traceable and (best.prior != "shapes" or has_rough_borders(best)):
         images.append(fit_level_sets(task, best))
     costs |= {image.prior: image.cost for image in images}
@@ -117,7 +122,7 @@ def _shapes_or_sparse(task: Task, misfit: Misfit) -> Image:
     image = _shapes(task, misfit)
     explanation = image.misfit.likelihood.remainder.explain(image.misfit.evaluate(image.x)[1])
     if progress.refinement or (image.count and explanation.complete):
-        return refine_shapes(task, image)
+        return refine_shapes(task, image, beyond=True)
     task.journal.say("shapes: a few simple ones do not explain the data, so the weights start even")
     image = fit_sparse(task, image.misfit)
     return replace(image, resolved={**image.resolved, "shapes": 0})

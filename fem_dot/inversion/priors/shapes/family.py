@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -58,7 +58,7 @@ class ShapePrior:
     spread: np.ndarray
     """The model's standard deviations."""
     occam: float
-    """The correction of the evidence for the model's being wider or narrower than the prior's core."""
+    """The correction of the evidence for the model's being wider than the prior's core."""
 
 
 class Shapes:
@@ -75,6 +75,7 @@ class Shapes:
             (-largest(unknowns.comm, -low), largest(unknowns.comm, high))
             for low, high in zip(self._lower, self._upper, strict=True)
         ]
+        self._waves = harmonics(directions(self.dim), order)
         self._second = _harmonic_basis(self.dim, order)[2] == 2
         self.outline = np.where(self._second, ELONGATION, ROUGHNESS)
         self.size = self.dim + 2 + len(self.outline)
@@ -118,8 +119,8 @@ class Shapes:
             value += (away[dim] / widths[dim]) ** 2 / 2
             for part in (slice(dim + 1, dim + 2), slice(dim + 2, None)):
                 count, square = len(away[part]), np.sum((away[part] / widths[part]) ** 2)
-                value += (TAILS + count) / 2 * np.log1p(square / TAILS)
-                widths[part] *= (widening := np.sqrt((TAILS + square) / (TAILS + count)))
+                value += (TAILS + count) / 2 * np.log1p(square / (TAILS + count))
+                widths[part] *= (widening := np.sqrt(1 + square / (TAILS + count)))
                 occam -= count * np.log(widening)
             # The L1 norm of the shape, which keeps a large one from hiding where the data see little.
             mass = abs(self.contrast(shape)) * BALL[dim] * (self.radius(shape) / self.length) ** dim / MASS
@@ -161,7 +162,9 @@ class Shapes:
         dim, parameters = self.dim, shape.parameters
         offsets = self._points - parameters[:dim]
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        furthest = (2.1 if shape.soft else 1.1) * self.radii(shape, directions(dim)).max()
+        furthest = (2.1 if shape.soft else 1.1) * np.exp(
+            parameters[dim] + self._waves @ parameters[dim + 2 :]
+        ).max()
         nodes = np.flatnonzero(distances < furthest + self._spacing)
         offsets, spacing = offsets[nodes], self._spacing[nodes]
 
@@ -223,10 +226,10 @@ def harmonics(towards: np.ndarray, order: int) -> np.ndarray:
 
 
 def _monomials(towards: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    values = np.ones((len(towards), len(powers)))
-    for axis, exponents in zip(towards.T, powers.T, strict=True):
-        values *= np.vander(axis, exponents.max() + 1, increasing=True)[:, exponents]
-    return values
+    table = np.ones((powers.max() + 1, *towards.T.shape))
+    for exponent in range(1, len(table)):
+        table[exponent] = table[exponent - 1] * towards.T
+    return reduce(np.multiply, (table[exponents, axis] for axis, exponents in enumerate(powers.T))).T
 
 
 @cache

@@ -44,11 +44,7 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     shapes = _restored(task.journal.progress.first_shapes)
     for restart in range(1 + RESTARTS):
         found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(shapes)
-        if (
-            not restart
-            and not _leaves_little(misfit, found.fit.trial.residual)
-            and not found.fit.local.explanation.white
-        ):
+        if not restart and _may_hide_inclusions(misfit, found.fit):
             # Several large inclusions look like a smooth medium, which no one of them alone can beat.
             traced = _traced(task, fit_smooth(task, misfit))
             again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(traced)
@@ -91,13 +87,18 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
 
 def shows_most(misfit: Misfit, residual: np.ndarray, count: int) -> bool:
     """Say whether `count` shapes make an image. Their evidence does not, since it allows for missing ones."""
-    return bool(count) and (
-        _leaves_little(misfit, residual) or misfit.likelihood.remainder.explain(residual).complete
-    )
+    explanation = misfit.likelihood.remainder.explain(residual)
+    return bool(count) and (explanation.complete or _share_left(misfit, residual) < 0.6)
 
 
-def _leaves_little(misfit: Misfit, residual: np.ndarray) -> bool:
-    return bool(np.linalg.norm(residual) < np.linalg.norm(misfit.likelihood.scattered) / 3)
+def _may_hide_inclusions(misfit: Misfit, fit: Shaped) -> bool:
+    """Say whether shapes leave much of the signal, or ascribe most of it to texture."""
+    left = fit.local.explanation
+    return not left.white and _share_left(misfit, fit.trial.residual) > (0.75 if left.complete else 1 / 3)
+
+
+def _share_left(misfit: Misfit, residual: np.ndarray) -> float:
+    return float(np.linalg.norm(residual) / np.linalg.norm(misfit.likelihood.scattered))
 
 
 def _traced(task: Task, image: Image) -> list[Shape]:
