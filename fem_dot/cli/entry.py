@@ -2,12 +2,11 @@
 
 import ctypes
 import os
-import signal
 import sys
 import time
 import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from io import StringIO, TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,12 +14,13 @@ from typing import TYPE_CHECKING
 from fem_dot.cli.arguments import parser
 from fem_dot.errors import InputError, NumericalError
 from fem_dot.runtime.backend import require
+from fem_dot.runtime.termination import prompt_termination
 from fem_dot.runtime.threads import RANK_VARIABLES, limit_threads
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-DONE, FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 0, 1, 2, 130, 143
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_BYTES = -1, -3, 256 * 2**20
 PATIENCE = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it takes them for stuck."""
@@ -50,11 +50,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         # A communicator of its own cannot be confused with a collective call that another rank is stuck in.
         failures = MPI.COMM_WORLD.Dup()
-        with _brief_termination(failures.rank, "; --resume continues the run" if "resume" in options else ""):
+        advice = "; --resume continues the run" if "resume" in options else ""
+        with prompt_termination(failures.rank, f"fem-dot: terminated{advice}"):
             from fem_dot.cli import commands
-            from fem_dot.runtime.form_cache import despite_abandoned_forms
 
-            despite_abandoned_forms(failures, lambda: getattr(commands, command)(**options))
+            getattr(commands, command)(**options)
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, failures)
     return DONE
@@ -66,28 +66,6 @@ def _keep_freed_memory() -> None:
         set_option = ctypes.CDLL(None).mallopt
         for option in (M_MMAP_THRESHOLD, M_TRIM_THRESHOLD):
             set_option(option, KEPT_BYTES)
-
-
-@contextmanager
-def _brief_termination(rank: int, advice: str) -> Iterator[None]:
-    """In place of PETSc's handler of SIGTERM, which prints a page.
-
-    Nothing is unwound: the ranks stop at different places, so that cleaning up collectively could hang, and
-    every file is replaced atomically anyway.
-    """
-
-    def terminate(*_: object) -> None:
-        # Rank 0 may be stuck waiting for another. The first to leave has the launcher end the rest.
-        time.sleep(min(rank, PATIENCE))
-        with suppress(OSError):
-            os.write(2, f"fem-dot: terminated{advice}\n".encode())
-        os._exit(TERMINATED)
-
-    previous = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
 
 
 def _launcher_rank() -> int:

@@ -1,9 +1,7 @@
 """Choose solvers and sizes that fit in memory, before anything large is allocated."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from math import factorial
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -11,6 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_dot.errors import InputError
+from fem_dot.runtime.cgroups import memory_limit as _container_limit
 
 GB = 2**30
 # Entries of a nested-dissection factor are about c n log2 n in 2D and c n^(4/3) in 3D, for P1 on n nodes.
@@ -111,18 +110,3 @@ def _too_large(how: str, needed: float, budget: float, nodes: int) -> InputError
         f"Use a coarser mesh than these {nodes:,} nodes, degree 1, fewer sources or more machines; "
         "or raise memory_gb if there is more"
     )
-
-
-def _container_limit(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
-    """A batch system's or container's limit, which the machine's free memory does not show.
-
-    A container sees its own at the root. Slurm sets it on one of the groups above the process's.
-    """
-    folders, limit = [root], np.inf
-    with suppress(OSError, IndexError):
-        own = Path(groups.read_text().split("0::/")[1].splitlines()[0])
-        folders += [root / group for group in (own, *own.parents)]
-    for folder in folders:
-        with suppress(OSError, ValueError):
-            limit = min(limit, float((folder / "memory.max").read_text()))
-    return limit
