@@ -1,6 +1,7 @@
-# Build from the top of the repository:  docker build -f docker/Dockerfile -t fem-dot .
+# DOLFINx comes as a wheel for x86_64 only, so build from the top of the repository with:
+#   docker build --platform linux/amd64 -f docker/Dockerfile -t fem-dot .
 # docker/verify.py replays this file without Docker; it knows only the instructions used here.
-FROM debian:trixie-slim
+FROM debian:13.2-slim
 
 # DOLFINx compiles each new form, so the compiler and Python's headers stay in the image.
 # EGL, which brings Mesa's software driver, draws the figures without a screen.

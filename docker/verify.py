@@ -17,6 +17,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
+# The image is pinned to a point release, but debootstrap knows only the name of each major one.
+SUITES = {"13": "trixie"}
 CERTIFICATES = "/etc/ssl/certs/ca-certificates.crt"
 NETWORK_VARIABLES = ("http_proxy", "https_proxy", "no_proxy", "PIP_INDEX_URL", "PIP_DEFAULT_TIMEOUT")
 # The mounts live in a namespace of their own, so they end with the command and the root is safe to delete.
@@ -91,7 +93,7 @@ def prepare_system(image: Image, steps: list[list[str]], mirror: list[str]) -> N
         return
     if image.root.exists() and any(image.root.iterdir()):
         sys.exit(f"{image.root} was not made from these system steps; remove it, or name another folder")
-    suite = steps[0][1].removeprefix("debian:").removesuffix("-slim")
+    suite = SUITES[steps[0][1].removeprefix("debian:").partition(".")[0]]
     subprocess.run(["debootstrap", "--variant=minbase", suite, image.root, *mirror], check=True)
     # Docker lends a container the host's name resolution; the certificates let pip through a proxy.
     shutil.copy("/etc/hosts", image.path("/etc/hosts"))
