@@ -16,6 +16,7 @@ from fem_dot.errors import InputError
 from fem_dot.geometry.distribute import from_arrays, nodal_function
 from fem_dot.geometry.xdmf import read_in_parallel
 from fem_dot.io.mesh import MeshFile, read_mesh
+from fem_dot.io.rows import MILLIMETRES
 from fem_dot.runtime.parallel import agreed, largest
 from fem_dot.runtime.resources import require_room
 
@@ -37,13 +38,16 @@ class Body:
 def read_body(comm: MPI.Comm, path: Path, table: MeshTable) -> Body:
     """The mesh that `table.file` names. Collective."""
     assert table.file is not None
-    allow_only(path, "mesh", table, ("file",), "a mesh from a file")
+    allow_only(path, "mesh", table, ("file", "length_unit"), "a mesh from a file")
+    factor = MILLIMETRES[table.length_unit or "mm"]
     if found := read_in_parallel(comm, table.file):
+        found[0].geometry.x[:] *= factor
         return Body(*found, "xdmf")
     file = None
     with agreed(comm):
         if comm.rank == 0:
             file = read_mesh(table.file)
+            file = replace(file, points=file.points * factor)
     if file is None:
         points = cells = labels = facts = None
     else:

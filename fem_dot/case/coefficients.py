@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 
 from fem_dot.case.body import Body
-from fem_dot.case.optics import own_extinction
 from fem_dot.case.schema import CaseFile, CoefficientTable
+from fem_dot.case.spectra import own_extinction
 from fem_dot.data import Data, ElectrodeData, OptodeData
 from fem_dot.errors import InputError
 from fem_dot.geometry.distribute import nodal_function
-from fem_dot.io import toast
+from fem_dot.io import nirfast, toast
 from fem_dot.io.mesh import MeshFile, read_mesh
 from fem_dot.io.numbers import refuse_rows
 from fem_dot.io.rows import canonical
@@ -33,6 +33,8 @@ CONTRAST = {"optodes": 5.0, "cauchy": 20.0}
 """With default bounds, inclusions stay within this factor of the background, wherever its fit ends."""
 POWER_ROOM = 4.0
 """The scatter power is an exponent, near 1 in tissue, and 4 for the smallest particles."""
+SAME_NODE = 1e-5
+"""Of the mesh's extent: two files that went through different programs differ by rounding."""
 KIND_NAMES = {"cauchy": "Cauchy data", "optodes": "optode data", "electrodes": "electrode data"}
 
 
@@ -104,7 +106,7 @@ def _plan(
     if isinstance(background, dict):
         found = _by_region(place, background, body)
     elif isinstance(background, Path):
-        found = _from_file(background, name, body.node_count)
+        found = _from_file(background, name, body)
     elif not isinstance(background, str):
         found = background
     elif fit:
@@ -151,11 +153,16 @@ def _stored(name: str, file: MeshFile | None, case: CaseFile, data: Data | None)
     """The mesh file's values. A spectral NIRFAST mesh gives mua and musp at the one wavelength in use."""
     if file is None or name in file.properties:
         return None if file is None else file.properties[name]
+    # NIRFAST matches the names of chromophores in any letter case.
+    spelling = {own.lower(): own for own in nirfast.chromophores(file)}
+    if name.lower() in spelling:
+        return file.properties[spelling[name.lower()]]
     spectral = file.format == "nirfast" and set(SCATTER) <= file.properties.keys()
     if not spectral or not isinstance(data, OptodeData) or data.wavelength_nm is None:
         return None
     wavelength = float(data.wavelength_nm[0])
-    factors = {key: spectrum.get(wavelength) for key, spectrum in own_extinction(case, file).items()}
+    spectra = own_extinction(case, file)
+    factors = {spelling.get(key.lower(), key): spectrum.get(wavelength) for key, spectrum in spectra.items()}
     known = {key: factor for key, factor in factors.items() if factor is not None and key in file.properties}
     if not known or len(known) < len(factors):
         return None
@@ -200,21 +207,41 @@ def _by_region(place: str, given: Mapping[str, float], body: Body) -> np.ndarray
     return values
 
 
-def _from_file(file: Path, name: str, count: int) -> np.ndarray:
+def _from_file(file: Path, name: str, body: Body) -> np.ndarray:
     """A value for each node, from a Toast++ image, a copy of the mesh with point data, or a table."""
+    count = body.node_count
     if file.suffix.lower() == ".nim":
         return toast.read_nim(file, nodes=count)
-    if file.suffix.lower() in (".vtu", ".xdmf", ".msh", ".node"):
-        stored = read_mesh(file).properties
-        if name not in stored:
+    if file.suffix.lower() in (".vtu", ".xdmf", ".msh", ".node", ".mat"):
+        copy = read_mesh(file)
+        if name not in copy.properties:
             raise InputError(f"{file}: there are no nodal values named {name}")
-        values = stored[name]
+        values = copy.properties[name][_same_nodes(body.file, copy)]
     else:
         table = read_table(file, ("node", "value"))
         nodes, values = table.integers("node"), table.numbers("value")
-        refuse_rows((nodes < 1) | (nodes > count), table.at, f"the mesh has nodes 1 to {count}")
+        numbers = None if body.file is None else body.file.node_numbers
+        numbers = np.arange(1, count + 1) if numbers is None else numbers
+        known = f"the mesh has nodes {numbers.min()} to {numbers.max()}"
+        refuse_rows(
+            ~np.isin(nodes, numbers), table.at, known + (", with gaps" if np.ptp(numbers) >= count else "")
+        )
         refuse_rows(values <= 0, table.at, "the value must be positive")
         values = values[canonical([nodes], [values], table.origin(), "node")]
+        values = values[np.argsort(np.argsort(numbers))] if len(values) == count else values
     if len(values) != count:
         raise InputError(f"{file}: {len(values)} values for the mesh's {count} nodes")
     return values
+
+
+def _same_nodes(mesh: MeshFile | None, copy: MeshFile) -> np.ndarray | slice:
+    """The copy's row for each node of the mesh, since renumbering a mesh may change their order."""
+    if mesh is None or mesh.points.shape != copy.points.shape:
+        return slice(None)
+    reach = SAME_NODE * np.ptp(mesh.points, axis=0).max()
+    if np.abs(mesh.points - copy.points).max() <= reach:
+        return slice(None)
+    from scipy.spatial import KDTree
+
+    distance, nearest = KDTree(copy.points).query(mesh.points)
+    return nearest if distance.max() <= reach else slice(None)

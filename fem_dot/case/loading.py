@@ -18,7 +18,10 @@ from fem_dot.data import Data
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
+from fem_dot.io.foreign import refuse_foreign
 from fem_dot.io.mesh import MeshFile
+from fem_dot.io.notes import noted
+from fem_dot.io.tanks import refuse_other_matlab
 from fem_dot.problem import Problem
 from fem_dot.result import Result
 from fem_dot.runtime.parallel import on_root
@@ -81,9 +84,12 @@ def assemble(
 
     Unless `measured`, only the layout of the data is needed, and Cauchy data without a file are None.
     """
+    on_root(comm, lambda: _refuse_foreign_files(case))
     for name, kind in (("optics", "optodes"), ("electrodes", "electrodes")):
         if getattr(case, name) is not None and case.kind != kind:
             raise InputError(f"{path}: [{name}] does not go with {KIND_NAMES[case.kind]}")
+    if case.mesh.length_unit is not None and case.kind != "optodes":
+        raise InputError(f"{path}: [mesh] length_unit applies only to optodes, which need mm; remove it")
     body = None
     if case.mesh.file is not None:
         body = read_body(comm, path, case.mesh)
@@ -91,6 +97,8 @@ def assemble(
         check_shape(path, case.mesh)
     file, dim = (None, case.mesh.dim) if body is None else (body.file, body.mesh.geometry.dim)
     data, mesh = on_root(comm, lambda: _read_data(path, case, file, dim, measured))
+    if data is not None:
+        data = noted(data, *comm.bcast(file.notes if file else ()))
     return replace(case, mesh=mesh), body or build_shape(comm, path, mesh, data, case.solver.memory_gb), data
 
 
@@ -124,6 +132,16 @@ def inclusions_of(path: Path, case: CaseFile, problem: Problem) -> dict[str, lis
                 )
         inclusions[name] = table.inclusions
     return inclusions
+
+
+def _refuse_foreign_files(case: CaseFile) -> None:
+    """Name an unsupported format before anything else, since no change to the case's keys would help."""
+    sensors = (case.optics and case.optics.optodes, case.electrodes and case.electrodes.file)
+    for file in (case.data.file, case.data.reference, case.mesh.file, *sensors):
+        if isinstance(file, Path):
+            refuse_foreign(file)
+    if case.data.file is not None and case.data.suffix == ".mat":
+        refuse_other_matlab(case.data.file)
 
 
 def _read_data(

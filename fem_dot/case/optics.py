@@ -5,17 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_dot.case.document import suggestion
-from fem_dot.case.layouts import all_pairs, on_rim, slab_under
+from fem_dot.case.layouts import all_pairs, on_rim
+from fem_dot.case.plausibility import index_notes, unit_notes
+from fem_dot.case.recording import from_snirf
 from fem_dot.case.schema import CaseFile, MeshTable, OpticsTable, allow_only
+from fem_dot.case.spectra import with_spectra
 from fem_dot.data import OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import nirfast, nirfast_data, optodes, rows, snirf, toast, windows
+from fem_dot.io import nirfast_data, optodes, rows, toast
 from fem_dot.io.mesh import MeshFile
+from fem_dot.io.notes import noted
 
 COMMON_KEYS = ("file", "reference", "noise", "phase_noise_deg", "wavelength_nm")
 FORMAT_KEYS = {
-    ".fem": ("phase_file", "reference_phase_file"),
+    ".fem": ("phase_file", "reference_phase_file", "link_order"),
     ".snirf": ("window", "baseline", "stimulus", "block", "phase_unit", "phase_sign"),
 }
 
@@ -26,6 +29,7 @@ class _Instrument:
     links: np.ndarray | None = None
     """Those of a Toast++ .qm file."""
     nirfast: nirfast_data.NirfastSet | None = None
+    link_order: str | None = None
 
 
 def read_optical(
@@ -37,7 +41,7 @@ def read_optical(
     allow_only(path, "data", table, keys, f"optode data{f' in a {table.suffix} file' if table.file else ''}")
     instrument = None
     if table.suffix == ".snirf":
-        data, mesh = _from_snirf(path, case, dim)
+        data, probe, mesh = from_snirf(path, case, dim)
     else:
         instrument = _instrument(path, case, file, dim)
         if table.file is None:
@@ -65,10 +69,21 @@ def read_optical(
         "detectors": _adjusted(data.detectors, optics.detector_width, optics.fixed, "detectors"),
     }
     data = replace(data, **{key: value for key, value in given.items() if value is not None})
-    return _with_spectra(path, case, data, instrument.nirfast if instrument else None), mesh
+    extinction = instrument.nirfast.extinction if instrument and instrument.nirfast else None
+    data = with_spectra(path, case, data, file, extinction)
+    notes = [*data.sources.origin.notes, *data.detectors.origin.notes]
+    if optics.length_unit is None and case.mesh.length_unit is None:
+        notes += unit_notes(data)
+    if file is not None and "refractive_index" in file.properties:
+        notes += index_notes(file, data.refractive_index)
+    return noted(data, *notes), mesh
 
 
 def _adjusted(group: Optodes, width: float | None, fixed: bool | str | None, name: str) -> Optodes:
+    if width is not None:
+        # The case has answered the reader's remark on the file's widths.
+        notes = tuple(note for note in group.origin.notes if f"{name[:-1]}_width" not in note)
+        group = replace(group, origin=replace(group.origin, notes=notes))
     return replace(
         group,
         width=group.width if width is None else width,
@@ -81,18 +96,31 @@ def _instrument(path: Path, case: CaseFile, file: MeshFile | None, dim: int | No
     if dim is None:
         raise InputError(f"{path}: [mesh] needs a file or a shape")
     if optics.ring is not None:
+        if optics.length_unit is not None:
+            raise InputError(f"{path}: [optics] length_unit does not apply to a ring; remove it")
         places = on_rim(path, case.mesh, "[optics] ring", np.arange(2 * optics.ring) * 180 / optics.ring)
         origin, ids = Origin(f"{path}, [optics] ring"), [str(number + 1) for number in range(optics.ring)]
         sources, detectors = (Optodes(positions=places[start::2], origin=origin) for start in (0, 1))
         return _Instrument(optodes.Probe(sources, detectors, ids, ids))
     if optics.optodes is not None:
         if optics.optodes.suffix.lower() == ".qm":
-            return _Instrument(*toast.read_qm(optics.optodes, dim=dim))
-        return _Instrument(optodes.read_optodes(optics.optodes, dim=dim))
+            probe, links = toast.read_qm(optics.optodes, dim=dim)
+            return _Instrument(_in_millimetres(probe, case), links, link_order=case.data.link_order)
+        return _Instrument(optodes.read_optodes(optics.optodes, dim=dim, length_unit=optics.length_unit))
     if file is not None and file.format == "nirfast":
-        found = nirfast_data.read_set(file)
+        found = nirfast_data.read_set(file, [*case.chromophores])
+        found = replace(found, probe=_in_millimetres(found.probe, case))
         return _Instrument(found.probe, nirfast=found)
     raise InputError(f'{path}: the key "optodes" is missing in [optics]; only a NIRFAST mesh brings its own')
+
+
+def _in_millimetres(probe: optodes.Probe, case: CaseFile) -> optodes.Probe:
+    """NIRFAST's and Toast++'s optodes share their mesh's unit, unless the case gives them another."""
+    factor = rows.MILLIMETRES[(case.optics and case.optics.length_unit) or case.mesh.length_unit or "mm"]
+    sources, detectors = (
+        replace(g, positions=g.positions * factor) for g in (probe.sources, probe.detectors)
+    )
+    return replace(probe, sources=sources, detectors=detectors)
 
 
 def _every_channel(path: Path, instrument: _Instrument) -> OptodeData:
@@ -114,101 +142,9 @@ def _from_file(
                 "and no optodes in [optics]"
             )
         case ".fem" if instrument.links is not None:
-            return toast.read_data(instrument.probe, instrument.links, file, phase_file)
+            probe, links, order = instrument.probe, instrument.links, instrument.link_order
+            data = toast.read_data(probe, links, file, phase_file, order=order or "listed")
+            return data if order else noted(data, *toast.order_notes(probe, links))
         case ".fem":
             raise InputError(f"{path}: {file.name} needs the links of a .qm file, given as [optics] optodes")
     return optodes.read_optode_data(file, instrument.probe, measured=measured)
-
-
-def _from_snirf(path: Path, case: CaseFile, dim: int | None) -> tuple[OptodeData, MeshTable]:
-    optics, table, mesh = case.optics or OpticsTable(), case.data, case.mesh
-    if optics.optodes is not None or optics.ring is not None:
-        raise InputError(f"{path}: a SNIRF file brings its own optodes; remove those of [optics]")
-    if table.reference is not None and table.baseline is not None:
-        raise InputError(f"{path}: [data] has both a baseline and a reference; keep one")
-
-    def averaged(recording: snirf.Recording, **times: object) -> OptodeData:
-        return windows.window_data(
-            recording,
-            frequency_mhz=optics.frequency_mhz,
-            phase_unit=table.phase_unit,
-            phase_sign=table.phase_sign,
-            **times,  # type: ignore[arg-type]
-        )
-
-    assert table.file is not None
-    recording = snirf.read_recording(table.file, block=table.block)
-    stimulus = None if table.stimulus is None else str(table.stimulus)
-    data = averaged(recording, window=table.window, baseline=table.baseline, stimulus=stimulus)
-    if table.reference is not None:
-        data = optodes.with_reference(
-            data, averaged(snirf.read_recording(table.reference, block=table.block))
-        )
-    if dim is None:
-        if not recording.flat:
-            raise InputError(
-                f"{path}: the probe of {table.file.name} is not flat, so the case needs a [mesh]"
-            )
-        allow_only(path, "mesh", mesh, ("cell_size", "height"), "the slab under a SNIRF probe")
-        mesh = slab_under(data, mesh.cell_size, mesh.height)
-    sources, detectors = (
-        replace(group, positions=rows.in_dimension(group.positions, dim, group.origin))
-        for group in (data.sources, data.detectors)
-    )
-    return replace(data, sources=sources, detectors=detectors), mesh
-
-
-def _with_spectra(
-    path: Path, case: CaseFile, data: OptodeData, found: nirfast_data.NirfastSet | None
-) -> OptodeData:
-    """Choose the wavelengths. Several of them, or tables of chromophores, make the problem spectral."""
-    optics, wanted = case.optics or OpticsTable(), case.data.wavelength_nm
-    extinction = found.extinction if found else None
-    if optics.extinction is not None:
-        extinction = _read_extinction(optics.extinction)
-    if wanted == []:
-        raise InputError(f"{path}: [data] wavelength_nm is an empty list")
-    if case.data.file is None and data.wavelength_nm is None and (wanted or extinction):
-        every = np.atleast_1d(wanted or sorted(next(iter((extinction or {}).values()))))
-        links, wavelengths = np.tile(data.links, (len(every), 1)), np.repeat(every, len(data.links))
-        data = replace(data, links=links, wavelength_nm=wavelengths, origin=Origin(str(path)))
-    if wanted is not None:
-        data = optodes.at_wavelengths(data, wanted)
-    present = [] if data.wavelength_nm is None else np.unique(data.wavelength_nm).tolist()
-    if len(present) < 2 and not case.spectral:
-        return data
-    listed = ", ".join(f"{value:g}" for value in present)
-    if len(present) > 1 and (case.mua or case.musp or extinction is None):
-        raise InputError(
-            f"{path}: the data are at {listed} nm; "
-            "choose one with [data] wavelength_nm for [mua] and [musp], "
-            "or give [optics] extinction and [chromophores.NAME] to use them together"
-        )
-    if extinction is None or not present:
-        lacking = "[optics] extinction" if extinction is None else "the data's wavelength_nm"
-        raise InputError(f"{path}: chromophores and scatter need {lacking}")
-    for name in case.chromophores:
-        if name not in extinction:
-            raise InputError(
-                f"{path}: [chromophores.{name}] is not in the extinction table; "
-                f"{suggestion(name, extinction)}"
-            )
-    for wavelength in present:
-        if any(wavelength not in spectrum for spectrum in extinction.values()):
-            raise InputError(
-                f"{path}: the extinction table has no row for {wavelength:g} nm; add one, "
-                "or list the wavelengths to use in [data] wavelength_nm"
-            )
-    return replace(data, extinction=extinction)
-
-
-def _read_extinction(file: Path) -> dict[str, dict[float, float]]:
-    if file.suffix.lower() == ".excoef":
-        return nirfast_data.read_excoef(file)[0]
-    return optodes.read_extinction(file)
-
-
-def own_extinction(case: CaseFile, file: MeshFile) -> dict[str, dict[float, float]]:
-    """The case's extinction table, or else the one beside a NIRFAST mesh; empty if there is neither."""
-    path = (case.optics and case.optics.extinction) or nirfast.sibling(file.path, ".excoef")
-    return _read_extinction(path) if path.exists() else {}

@@ -22,6 +22,7 @@ SHAPE_KEYS = {
 """The keys that each shape needs, and those it may have."""
 
 type Kind = Literal["cauchy", "optodes", "electrodes"]
+type LengthUnit = Literal["um", "mm", "cm", "m"]
 type AtLeastOne = Annotated[float, "a number of at least 1", lambda value: 1 <= value < float("inf")]
 type Seed = Annotated[int, "a whole number that is not negative", lambda value: value >= 0]
 type RingCount = Annotated[int, "a whole number from 2 to 1000", lambda value: 2 <= value <= 1000]
@@ -42,6 +43,7 @@ class MeshTable:
     height: Positive | None = None
     cell_size: Positive | None = None
     edge_size: Positive | None = None
+    length_unit: LengthUnit | None = None
 
     @property
     def dim(self) -> int | None:
@@ -85,6 +87,7 @@ class OpticsTable:
     boundary: Literal["keijzer", "fresnel"] | Positive | None = None
     light_speed: Positive | None = None
     extinction: Path | None = None
+    length_unit: LengthUnit | None = None
 
     def __post_init__(self) -> None:
         if self.optodes is not None and self.ring is not None:
@@ -112,6 +115,7 @@ class DataTable:
     wavelength_nm: Positive | list[Positive] | None = None
     phase_file: Path | None = None
     reference_phase_file: Path | None = None
+    link_order: Literal["listed", "sorted"] | None = None
     window: tuple[Finite, Finite] | None = None
     baseline: tuple[Finite, Finite] | None = None
     stimulus: str | int | None = None

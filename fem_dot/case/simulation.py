@@ -54,6 +54,8 @@ def simulate_case(
     if layout is None:
         origin = Origin(f"{path}, [simulation] fluxes")
         layout = flux_samples(_boundary_vertices(body.mesh), options.fluxes or FLUXES, origin)
+    for note in dict.fromkeys((*(body.file.notes if body.file else ()), *layout.origin.notes)):
+        progress(f"warning: {note}")
     layout = _with_noise(layout, case)
     problem = Problem(body.mesh, layout, build_coefficients(path, case, body, layout))
     inclusions = inclusions_of(path, case, problem)

@@ -108,6 +108,8 @@ def _with_instrument(case: CaseFile, data: Data, stage: Path, folder: Path) -> C
             given,
             optodes=folder / places,
             ring=None,
+            # The table is in mm, though its unit may still need to be confirmed.
+            length_unit="mm" if given.length_unit else None,
             fixed=fixed.get((data.sources.fixed, data.detectors.fixed)),  # type: ignore[arg-type]
             refractive_index=data.refractive_index,
             frequency_mhz=data.frequency_mhz,

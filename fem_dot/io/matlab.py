@@ -6,6 +6,7 @@ import warnings
 import zlib
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,26 +30,88 @@ def read_matrices(path: Path | str, names: Collection[str]) -> dict[str, np.ndar
     path = check_file(path)
     with library_errors(path, "a MATLAB file"):
         found = _read_hdf5(path, names) if h5py.is_hdf5(path) else _read_classic(path, names)
-    for name, values in found.items():
-        if values.dtype.kind not in "biuf":
-            raise InputError(f"{path}: variable '{name}' is not an array of real numbers")
-        found[name] = np.atleast_2d(values.astype(float))
-        if (np.abs(found[name]) > limits.MAX_MAGNITUDE).any():
-            raise InputError(f"{path}: variable '{name}' holds a number that is infinite or too large")
-    return found
+    return {name: _real(path, name, values) for name, values in found.items()}
 
 
-def _read_classic(path: Path, names: Collection[str]) -> dict[str, np.ndarray]:
+def read_structures(path: Path | str, names: Collection[str]) -> dict[str, dict[str, np.ndarray]]:
+    """For each structure in the file, those of the named fields that are full arrays of real numbers.
+
+    The file's own variables count as a structure with the empty name.
+    """
+    import h5py
+
+    path = check_file(path)
+    with library_errors(path, "a MATLAB file"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                groups = {"": file} | {
+                    key: item for key, item in file.items() if isinstance(item, h5py.Group)
+                }
+                found = {
+                    key: {n: _dataset(path, n, group[n]) for n in names if _is_array(group.get(n))}
+                    for key, group in groups.items()
+                }
+        else:
+            variables = _load(path, None)
+            found = {"": variables} | {
+                key: {name: item[name].item() for name in item.dtype.names}
+                for key, item in variables.items()
+                if isinstance(item, np.ndarray) and item.dtype.names and item.size == 1
+            }
+    return {
+        key: {
+            name: _real(path, name, values)
+            for name, values in fields.items()
+            if name in names
+            and isinstance(values, np.ndarray)
+            and values.dtype.kind in "biuf"
+            and values.size
+        }
+        for key, fields in found.items()
+    }
+
+
+def variable_names(path: Path | str) -> list[str]:
+    """The names of a file's variables, by which a message can say what kind of file it is."""
+    import h5py
+
+    path = check_file(path)
+    with library_errors(path, "a MATLAB file"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                names = list(file)
+        else:
+            names = list(_load(path, None))
+    return [name for name in names if name[:1].isalpha() and name.isprintable()]
+
+
+def _real(path: Path, name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{path}: variable '{name}' is not an array of real numbers")
+    values = np.atleast_2d(values.astype(float))
+    if (np.abs(values) > limits.MAX_MAGNITUDE).any():
+        raise InputError(f"{path}: variable '{name}' holds a number that is infinite or too large")
+    return values
+
+
+def _load(path: Path, names: Collection[str] | None) -> dict[str, Any]:
+    """The named variables of a file older than version 7.3, or all of them."""
     import scipy.io
-    import scipy.sparse
 
     content = memoryview(path.read_bytes())
     if order := {b"IM": "<", b"MI": ">"}.get(bytes(content[_HEADER_BYTES - 2 : _HEADER_BYTES])):
         _check_elements(path, content[_HEADER_BYTES:], order)
     with path.open("rb") as file, warnings.catch_warnings():
-        # SciPy only warns of a variable that it cannot read.
+        # SciPy only warns of a variable that it cannot read. It also gives all objects one name.
         warnings.simplefilter("error")
-        variables = scipy.io.loadmat(file, variable_names=list(names), spmatrix=False)
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+        return scipy.io.loadmat(file, variable_names=None if names is None else list(names), spmatrix=False)
+
+
+def _read_classic(path: Path, names: Collection[str]) -> dict[str, np.ndarray]:
+    import scipy.sparse
+
+    variables = _load(path, names)
     for name in variables.keys() & set(names):
         size = math.prod(np.shape(variables[name]))
         limits.check_count(f"{path}, '{name}'", size, limits.MAX_ARRAY_VALUES, "values")
@@ -95,10 +158,24 @@ def _read_hdf5(path: Path, names: Collection[str]) -> dict[str, np.ndarray]:
         for name in names:
             if name not in file:
                 continue
-            item = file[name]
-            if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", "char"):
+            if not _is_array(file[name]):
                 raise InputError(f"{path}: variable '{name}' is not a full array of real numbers")
-            limits.check_count(f"{path}, '{name}'", item.size, limits.MAX_ARRAY_VALUES, "values")
-            # An empty array stores its shape in place of values, and any other its axes in reverse.
-            found[name] = np.empty((0, 0)) if item.attrs.get("MATLAB_empty") else np.asarray(item[()]).T
+            found[name] = _dataset(path, name, file[name])
     return found
+
+
+def _is_array(item: Any) -> bool:
+    """Whether an item of a version 7.3 file is a full array, and not text, a structure or an object."""
+    import h5py
+
+    return (
+        isinstance(item, h5py.Dataset)
+        and item.attrs.get("MATLAB_class") not in (b"char", "char")
+        and "MATLAB_object_decode" not in item.attrs
+    )
+
+
+def _dataset(path: Path, name: str, item: Any) -> np.ndarray:
+    limits.check_count(f"{path}, '{name}'", item.size, limits.MAX_ARRAY_VALUES, "values")
+    # An empty array stores its shape in place of values, and any other its axes in reverse.
+    return np.empty((0, 0)) if item.attrs.get("MATLAB_empty") else np.asarray(item[()]).T

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_dot.errors import InputError
-from fem_dot.io import gmsh, limits, nirfast, toast, xdmf
+from fem_dot.io import gmsh, iso2mesh, jmesh, limits, nirfast, toast, xdmf
 from fem_dot.io.meshfile import MeshFile, build_mesh
 from fem_dot.io.numbers import whole
 from fem_dot.io.text import check_file, decode, first_bytes, library_errors
@@ -18,24 +18,25 @@ from fem_dot.io.text import check_file, decode, first_bytes, library_errors
 __all__ = ["MeshFile", "read_mesh"]
 
 _LABEL_NAMES = ("gmsh:physical", "region", "regions")
+_READERS = {".msh": gmsh.read_mesh, ".mat": iso2mesh.read_mesh, ".jmsh": jmesh.read_mesh}
 
 
 def read_mesh(path: Path | str) -> MeshFile:
-    """Read Gmsh or Toast++ `.msh`, NIRFAST `.node`, `.xdmf` or `.vtu`."""
+    """Read Gmsh or Toast++ `.msh`, NIRFAST `.node`, iso2mesh `.mat` or `.jmsh`, `.xdmf` or `.vtu`."""
     path = check_file(path)
     suffix = path.suffix.lower()
     if suffix in (".node", ".elem"):
         return nirfast.read_mesh(path)
     if suffix in (".msh", ".opt") and "MeshData" in decode(first_bytes(path)):
         return toast.read_mesh(path)
-    formats = {".msh": "gmsh", ".xdmf": "xdmf", ".xmf": "xdmf", ".vtu": "vtu"}
-    if suffix not in formats:
+    if suffix in _READERS:
+        return _READERS[suffix](path)
+    if suffix not in (".xdmf", ".xmf", ".vtu"):
         raise InputError(
             f"{path}: the mesh format '{suffix}' is not supported; "
-            "use .msh (Gmsh or Toast++), .node (NIRFAST), .xdmf or .vtu"
+            "use .msh (Gmsh or Toast++), .node (NIRFAST), .mat or .jmsh (iso2mesh), .xdmf or .vtu"
         )
-    format = formats[suffix]
-    load = {"gmsh": gmsh.load, "xdmf": xdmf.load, "vtu": _load_vtu}[format]
+    format, load = ("vtu", _load_vtu) if suffix == ".vtu" else ("xdmf", xdmf.load)
     with (
         library_errors(path, f"a mesh in {format} format"),
         tempfile.TemporaryDirectory() as scratch,
@@ -63,8 +64,7 @@ def _load_vtu(path: Path, scratch: Path) -> Any:
 def _from_meshio(path: Path, format: str, mesh: Any) -> MeshFile:
     dim = max((block.dim for block in mesh.cells if len(block)), default=0)
     if dim < 2:
-        hint = "; Gmsh saves only the physical groups, so add the body to one" if format == "gmsh" else ""
-        raise InputError(f"{path}: the mesh has no triangles or tetrahedra{hint}")
+        raise InputError(f"{path}: the mesh has no triangles or tetrahedra")
     # Blocks of a lower dimension are boundary elements.
     chosen = [index for index, block in enumerate(mesh.cells) if block.dim == dim and len(block)]
     for index in chosen:
@@ -93,7 +93,7 @@ def _from_meshio(path: Path, format: str, mesh: Any) -> MeshFile:
         cells,
         cell_at=lambda row: f"{path}, cell {row + 1}",
         regions=regions,
-        # Gmsh labels every cell 0 where there are no physical groups.
+        # A mesh that was converted from Gmsh has every cell labelled 0 if it had no physical groups.
         cell_regions=cell_regions if cell_regions is not None and cell_regions.any() else None,
         properties=nodal,
     )

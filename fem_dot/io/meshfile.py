@@ -11,8 +11,8 @@ from fem_dot.errors import InputError
 from fem_dot.io import limits
 from fem_dot.io.numbers import refuse_rows
 
-_FLAT = 1e-9
-"""A spread in z below this share of the mesh's size is rounding."""
+_FLAT = 1e-4
+"""A spread in z below this share of the mesh's size is rounding, such as microns on a few centimetres."""
 _DEGENERATE = 1e-12
 """A volume below this share of the longest edge's square or cube is zero but for rounding."""
 
@@ -23,7 +23,7 @@ class MeshFile:
 
     path: Path
     format: str
-    """'gmsh', 'xdmf', 'vtu', 'nirfast' or 'toast'."""
+    """'gmsh', 'xdmf', 'vtu', 'nirfast', 'toast', 'iso2mesh' or 'jmesh'."""
     points: np.ndarray
     """(nodes, dim)"""
     cells: np.ndarray
@@ -32,6 +32,10 @@ class MeshFile:
     """(nodes,) integer labels."""
     properties: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Nodal values by name: `mua`, `musp` and `refractive_index`, chromophores, or any point data."""
+    node_numbers: np.ndarray | None = None
+    """(nodes,) the number of each node, where the format does not simply count them from 1."""
+    notes: tuple[str, ...] = ()
+    """What the reader assumed or left out."""
 
     @property
     def dim(self) -> int:
@@ -64,7 +68,7 @@ def build_mesh(
     points = _in_own_dimension(path, points, cells)
     cells = np.sort(_without_duplicates(points, cells), axis=1).astype(np.int64)
     volumes = _signed_volumes(points, cells, cell_at)
-    # Gmsh 2.2 lists a cell once for each physical group that holds it.
+    # Gmsh lists a cell once for each physical group that holds it.
     order = np.lexsort(cells.T)
     first = np.sort(order[np.r_[True, np.diff(cells[order], axis=0).any(axis=1)]])
     if regions is None and cell_regions is not None:

@@ -49,6 +49,13 @@ def read_mesh(path: Path | str) -> MeshFile:
     return mesh if table is None else replace(mesh, properties=_properties(*table, nodes, mesh.used))
 
 
+def chromophores(mesh: MeshFile) -> list[str]:
+    """The names of a spectral NIRFAST mesh's chromophores. Any other mesh has none."""
+    others = (*SCATTER_NAMES.values(), "refractive_index")
+    spectral = mesh.format == "nirfast" and not mesh.properties.keys() >= {"mua", "musp"}
+    return [name for name in mesh.properties if spectral and name not in others]
+
+
 def _refuse_rounded_numbers(elements: Lines) -> None:
     for row, text in enumerate(elements.texts):
         if "e" in text or "E" in text:

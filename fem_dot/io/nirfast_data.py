@@ -1,7 +1,7 @@
 """NIRFAST optodes and data: `.source`, `.meas`, `.link`, `.excoef` and `.paa`."""
 
-import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,12 +11,14 @@ from fem_dot.data import OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
 from fem_dot.io import rows
 from fem_dot.io.meshfile import MeshFile
-from fem_dot.io.nirfast import SCATTER_NAMES, sibling
+from fem_dot.io.nirfast import SCATTER_NAMES, chromophores, sibling
+from fem_dot.io.notes import noted
 from fem_dot.io.numbers import Lines, read_lines, refuse_rows, whole
 from fem_dot.io.optodes import Probe, channels, extinction_table
 from fem_dot.io.text import quoted
 
-_FWHM_PER_DEVIATION = math.sqrt(8 * math.log(2))
+_SOURCE_WIDTH = 1.0
+"""In mm. NIRFAST's gen_source.c gives every broad source this deviation, and only cuts it off at `fwhm`."""
 _WAVELENGTH = re.compile(r"w(\d{1,5}(?:\.\d+)?)")
 
 
@@ -26,7 +28,7 @@ class NirfastSet:
 
     probe: Probe
     links: np.ndarray
-    """(n, 2) rows of the sources and detectors, in the file's order; -1 for an old file's empty slot."""
+    """(n, 2) rows of the sources and detectors, in the file's order; -1 for an inactive row."""
     active: np.ndarray
     """(n, flags): one flag, or one a wavelength."""
     link_origin: Origin
@@ -37,13 +39,17 @@ class NirfastSet:
     """Those of the `.excoef` file, in its order."""
 
 
-def read_set(mesh: MeshFile) -> NirfastSet:
-    """Read the optodes, links and extinction coefficients beside a NIRFAST mesh."""
+def read_set(mesh: MeshFile, wanted: Sequence[str] = ()) -> NirfastSet:
+    """Read the optodes, links and extinction coefficients beside a NIRFAST mesh.
+
+    The coefficients are those of the `wanted` chromophores and of the mesh's own.
+    """
     sources, source_ids = read_optodes(sibling(mesh.path, ".source"), mesh.dim)
     detectors, detector_ids = read_optodes(sibling(mesh.path, ".meas"), mesh.dim)
     probe = Probe(sources, detectors, source_ids, detector_ids)
     excoef = sibling(mesh.path, ".excoef")
-    extinction, wavelengths = read_excoef(excoef) if excoef.exists() else (None, ())
+    names = [*wanted, *chromophores(mesh)]
+    extinction, wavelengths = read_excoef(excoef, names) if excoef.exists() else (None, ())
     index = mesh.properties.get("refractive_index")
     median = None if index is None else float(np.median(index[mesh.used]))
     return NirfastSet(
@@ -72,9 +78,10 @@ def read_optodes(path: Path, dim: int) -> tuple[Optodes, tuple[str, ...]]:
         names = list("xyz")[: values.shape[1] - has_width] + ["fwhm"] * has_width
     column = dict(zip(names, values.T, strict=False))
     positions = np.column_stack([column[axis] for axis in "xyz" if axis in column])
-    width = column.get("fwhm", np.zeros(len(body))) / _FWHM_PER_DEVIATION
+    fwhm = column.get("fwhm", np.zeros(len(body)))
+    width = _SOURCE_WIDTH * (fwhm > 0)
     refuse_rows(np.isnan(positions), body.at, "a coordinate is not a number")
-    refuse_rows(~(width >= 0), body.at, "fwhm must be zero or positive")
+    refuse_rows(~(fwhm >= 0), body.at, "fwhm must be zero or positive")
     positions = rows.in_dimension(positions, dim, body.origin)
     number = whole(column.get("num", np.arange(1.0, len(body) + 1)), body.at, "num")
     order = rows.canonical([number], [positions, width], body.origin, "number")
@@ -84,12 +91,21 @@ def read_optodes(path: Path, dim: int) -> tuple[Optodes, tuple[str, ...]]:
         fixed="fixed" in words,
         origin=rows.origin_of(body.origin, order),
     )
+    if width.any():
+        optodes = noted(
+            optodes,
+            f"{path}: a positive fwhm is read as a Gaussian of standard deviation {_SOURCE_WIDTH:g} mm, as "
+            "NIRFAST computes it; [optics] source_width or detector_width sets another",
+        )
     return optodes, tuple(map(str, number[order]))
 
 
-def _pairs(numbers: np.ndarray, origin: Origin, probe: Probe) -> np.ndarray:
-    sources, detectors = whole(numbers, origin.at, "a source or detector").astype(str).T.tolist()
-    return probe.links(sources, detectors, origin)
+def _pairs(numbers: np.ndarray, used: np.ndarray, origin: Origin, probe: Probe) -> np.ndarray:
+    """The links of the rows in use, and -1 for the others, which may name optodes that do not exist."""
+    links, origin = np.full((len(numbers), 2), -1), rows.origin_of(origin, used)
+    sources, detectors = whole(numbers[used], origin.at, "a source or detector").astype(str).T.tolist()
+    links[used] = probe.links(sources, detectors, origin)
+    return links
 
 
 def _flags(values: np.ndarray, lines: Lines) -> np.ndarray:
@@ -101,10 +117,11 @@ def _read_links(path: Path, probe: Probe) -> tuple[np.ndarray, np.ndarray, Origi
     lines = read_lines(path)
     if start := lines.leading_words():
         body = lines[start:]
-        values = body.grid()
+        values = body.grid(missing=True)
         if values.shape[1] < 3:
             raise InputError(f"{body.at(0)}: a link needs a source, a detector and an 'active' flag")
-        return _pairs(values[:, :2], body.origin, probe), _flags(values[:, 2:], body), body.origin
+        active = _flags(values[:, 2:], body)
+        return _pairs(values[:, :2], active.any(axis=1), body.origin, probe), active, body.origin
     if len(lines) != len(probe.source_ids):
         raise InputError(
             f"{path}: without a header there is a row a source, but {len(lines)} rows "
@@ -119,20 +136,45 @@ def _read_links(path: Path, probe: Probe) -> tuple[np.ndarray, np.ndarray, Origi
     )
     origin = rows.origin_of(lines.origin, slots[:, 0].astype(int))
     used = slots[:, 2] != 0
-    links = np.full((len(slots), 2), -1)
-    links[used] = _pairs(slots[used, 1:], rows.origin_of(origin, used), probe)
-    return links, used[:, None], origin
+    return _pairs(slots[:, 1:], used, origin, probe), used[:, None], origin
 
 
-def read_excoef(path: Path) -> tuple[dict[str, dict[float, float]], tuple[float, ...]]:
+def read_excoef(
+    path: Path, wanted: Sequence[str] = ()
+) -> tuple[dict[str, dict[float, float]], tuple[float, ...]]:
+    """The spectra of those `wanted` chromophores that the file has, or else all, and its wavelengths.
+
+    As in NIRFAST, names match in any letter case, and other columns may hold anything. NaN marks a wavelength
+    at which a chromophore is not known.
+    """
     lines = read_lines(path)
     start = lines.leading_words()
-    names = [name for name in lines.texts[:start] if name.lower() not in SCATTER_NAMES]
-    if not names or len(set(names)) < len(names):
+    titles, body = lines.texts[:start], lines[start:]
+    values = body.grid(missing=True)
+    if values.shape[1] <= len(titles):
+        # The two names of scatter usually have no column.
+        titles = [title for title in titles if title.lower() not in SCATTER_NAMES]
+    if values.shape[1] <= len(titles):
+        raise InputError(f"{body.at(0)}: {values.shape[1]} numbers where {len(titles) + 1} are expected")
+    refuse_rows(np.isnan(values[:, 0]), body.at, "the wavelength is not a number")
+    spelling = {name.lower(): name for name in reversed(wanted)}
+    columns = [
+        (spelling.get(title.lower(), title), column)
+        for column, title in enumerate(titles, 1)
+        if title.lower() not in SCATTER_NAMES
+    ]
+    known = [(name, column) for name, column in columns if not np.isnan(values[:, column]).all()]
+    chosen = [(name, column) for name, column in columns if name in wanted] or known
+    if not chosen or len(dict(chosen)) < len(chosen):
         raise InputError(f"{lines.at(0)}: the file must begin with each chromophore's name, once, one a line")
-    body = lines[start:]
-    values = body.grid((len(names) + 1,))
-    return extinction_table(names, values[:, 0], values[:, 1:], body.origin), tuple(values[:, 0].tolist())
+    for name, column in chosen:
+        if (name, column) not in known:
+            raise InputError(f"{path}: {quoted(name)} is needed, but its column holds only NaN")
+    table = extinction_table([*dict(chosen)], values[:, 0], values[:, [*dict(chosen).values()]], body.origin)
+    spectra = {
+        name: {w: e for w, e in spectrum.items() if not np.isnan(e)} for name, spectrum in table.items()
+    }
+    return spectra, tuple(values[:, 0].tolist())
 
 
 def read_paa(path: Path | str, instrument: NirfastSet) -> OptodeData:
@@ -162,9 +204,10 @@ def read_paa(path: Path | str, instrument: NirfastSet) -> OptodeData:
     if "source" in words:
         widths = (2 + 3 * len(wavelengths),) if wavelengths else (4, 5)
         values = body.grid(widths, missing=True)
-        links = _pairs(values[:, :2], body.origin, instrument.probe)
         blocks = values[:, 2:].reshape(len(body), len(wavelengths) or 1, -1)
         active, blocks = _flags(blocks[:, :, 0], body), blocks[:, :, 1:]
+        used = (active & ~np.isnan(blocks[:, :, 0])).any(axis=1)
+        links = _pairs(values[:, :2], used, body.origin, instrument.probe)
     else:
         pairs = 2 * len(wavelengths or instrument.wavelengths)
         values = body.grid((pairs,) if wavelengths else sorted({1, 2, pairs} - {0}), missing=True)

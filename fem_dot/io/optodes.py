@@ -10,6 +10,7 @@ import numpy as np
 from fem_dot.data import OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
 from fem_dot.io import rows
+from fem_dot.io.notes import noted
 from fem_dot.io.numbers import refuse_rows
 from fem_dot.io.table import read_table, write_table
 
@@ -39,10 +40,31 @@ class Probe:
             ]
         )
 
+    def distances(self, links: np.ndarray) -> np.ndarray:
+        """The straight distance from each link's source to its detector."""
+        offsets = self.sources.positions[links[:, 0]] - self.detectors.positions[links[:, 1]]
+        return np.linalg.norm(offsets, axis=1)
 
-def read_optodes(path: Path | str, *, dim: int | None = None) -> Probe:
-    """Read `kind,id,x,y[,z][,width]`, in mm unless the header names another unit, sorted by id."""
+    def optode_name(self, end: int, row: int) -> str:
+        """A source (`end` 0) or detector (1) in words, with its number in the results if that differs."""
+        name = (self.source_ids, self.detector_ids)[end][row]
+        number = "" if name.lower().lstrip("sd") == str(row + 1) else f" (number {row + 1})"
+        return f"{('source', 'detector')[end]} {name}{number}"
+
+    def channel_name(self, link: np.ndarray) -> str:
+        """A channel as in `S1-D2`. An optode that has only a number gets its letter."""
+        names = zip("SD", (self.source_ids[link[0]], self.detector_ids[link[1]]), strict=True)
+        return "-".join(letter + name if name.isdigit() else name for letter, name in names)
+
+
+def read_optodes(path: Path | str, *, dim: int | None = None, length_unit: str | None = None) -> Probe:
+    """Read `kind,id,x,y[,z][,width]`, sorted by id.
+
+    Lengths are in `length_unit`, or else in the unit that the header names, or else in mm.
+    """
     table = read_table(path, ("kind", "id", "x", "y"), ("z", "width"), aliases={"type": "kind"})
+    if length_unit is not None:
+        table = replace(table, units={**table.units, **dict.fromkeys(("x", "y", "z", "width"), length_unit)})
     kind = rows.kinds(table, _KINDS)
     names, number = rows.ranked(rows.labels(table, "id"))
     positions = rows.coordinates(table, dim, rows.MILLIMETRES)
@@ -106,7 +128,7 @@ def channels(
         origin=origin,
     )
     key = "source and detector" if wavelength_nm is None else "source, detector and wavelength"
-    return _take(data, rows.canonical([_keys(data)], [amplitude, phase], origin, key))
+    return take(data, rows.canonical([channel_keys(data)], [amplitude, phase], origin, key))
 
 
 def with_reference(data: OptodeData, reference: OptodeData) -> OptodeData:
@@ -117,10 +139,11 @@ def with_reference(data: OptodeData, reference: OptodeData) -> OptodeData:
     if data.phase is not None and reference.phase is None:
         raise InputError(f"{name}: the reference has no phases, but {data.origin.name} has")
     assert reference.amplitude is not None
-    found = rows.matching(_keys(data), _keys(reference))
+    found = rows.matching(channel_keys(data), channel_keys(reference))
     rows.check_overlap(found, data.origin, name)
     phase = None if data.phase is None or reference.phase is None else rows.matched(reference.phase, found)
-    return replace(data, reference_amplitude=rows.matched(reference.amplitude, found), reference_phase=phase)
+    data = replace(data, reference_amplitude=rows.matched(reference.amplitude, found), reference_phase=phase)
+    return noted(data, *reference.origin.notes)
 
 
 def at_wavelengths(data: OptodeData, wavelengths_nm: float | Sequence[float]) -> OptodeData:
@@ -132,19 +155,26 @@ def at_wavelengths(data: OptodeData, wavelengths_nm: float | Sequence[float]) ->
                 f"{data.origin.name}: several wavelengths are asked for, but the file names none"
             )
         return replace(data, wavelength_nm=np.full(len(data.links), wanted[0]))
-    same = np.abs(data.wavelength_nm[:, None] - wanted) <= _SAME_WAVELENGTH_NM
+    return take(data, np.flatnonzero(among(data.origin.name, data.wavelength_nm, wanted)))
+
+
+def among(name: str, wavelength_nm: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Whether each channel of the file `name` is at one of the wanted wavelengths, which must all occur."""
+    same = np.abs(wavelength_nm[:, None] - wanted) <= _SAME_WAVELENGTH_NM
     if not same.any(axis=0).all():
-        present = ", ".join(f"{value:g}" for value in np.unique(data.wavelength_nm))
+        present = ", ".join(f"{value:g}" for value in np.unique(wavelength_nm))
         absent = wanted[~same.any(axis=0)][0]
-        raise InputError(f"{data.origin.name}: no channel is at {absent:g} nm; the file has {present}")
-    return _take(data, np.flatnonzero(same.any(axis=1)))
+        raise InputError(f"{name}: no channel is at {absent:g} nm; the file has {present}")
+    return same.any(axis=1)
 
 
-def _keys(data: OptodeData) -> np.ndarray:
+def channel_keys(data: OptodeData) -> np.ndarray:
+    """What identifies each channel: its wavelength if the data have any, its source and its detector."""
     return data.links if data.wavelength_nm is None else np.column_stack([data.wavelength_nm, data.links])
 
 
-def _take(data: OptodeData, chosen: np.ndarray) -> OptodeData:
+def take(data: OptodeData, chosen: np.ndarray) -> OptodeData:
+    """Only the chosen channels."""
     arrays = {name: values[chosen] for name in _PER_CHANNEL if (values := getattr(data, name)) is not None}
     return replace(data, origin=rows.origin_of(data.origin, chosen), **arrays)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from fem_dot.io.text import quoted
 MILLIMETRES = {"mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3}
 _SUMMARIES = ("total", "sum", "mean", "average")
 """A spreadsheet's last row, which would otherwise pass for one more electrode or experiment."""
-_FLAT = 1e-9
-"""A spread in z below this share of the points' extent is rounding."""
+_FLAT = 1e-3
+"""A spread in z below this share of the points' extent is rounding, or a digitiser's scatter."""
 
 
 def labels(table: Table, column: str) -> list[str]:
@@ -135,4 +136,4 @@ def check_overlap(rows: np.ndarray, origin: Origin, reference: str) -> None:
 
 def origin_of(origin: Origin, rows: np.ndarray) -> Origin:
     """The origin of some of an array's rows."""
-    return origin if origin.lines is None else Origin(origin.name, np.asarray(origin.lines)[rows].tolist())
+    return origin if origin.lines is None else replace(origin, lines=np.asarray(origin.lines)[rows].tolist())

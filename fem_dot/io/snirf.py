@@ -1,20 +1,23 @@
 """SNIRF recordings: raw intensities over time, as the file holds them."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fem_dot.data import Optodes
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import limits, rows
+from fem_dot.io import units
+from fem_dot.io.hdf5 import Group
 from fem_dot.io.numbers import refuse_rows, whole
 from fem_dot.io.optodes import Probe
+from fem_dot.io.stimuli import read_onsets
 from fem_dot.io.text import check_file, library_errors, quoted
 
 CONTINUOUS, AMPLITUDE, PHASE = 1, 101, 102
+_PROCESSED = 99999
 _OTHER_TYPES = {
     51: "fluorescence",
     151: "fluorescence",
@@ -25,12 +28,13 @@ _OTHER_TYPES = {
     351: "time-domain fluorescence moment",
     401: "diffuse correlation",
     410: "blood flow index",
-    99999: "processed (optical density or haemoglobin)",
+    _PROCESSED: "processed (optical density or haemoglobin)",
 }
-# SNIRF's units are case-sensitive, so that mHz is not MHz; Hz, kHz and GHz are safe in any case.
-_MEGAHERTZ = {"Hz": 1e-6, "hz": 1e-6, "kHz": 1e-3, "khz": 1e-3, "MHz": 1.0, "GHz": 1e3, "ghz": 1e3}
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "unknown": 1.0}
-_INDICES = ("sourceIndex", "detectorIndex", "wavelengthIndex", "dataType")
+_PROCESSED_LABEL = re.compile(r"d?OD|Hb[ORT]|HRF .*|mua|musp", re.IGNORECASE)
+"""Some programs give such a label to a channel whose type still says that it is raw."""
+_MODULES = ("moduleIndex", "sourceModuleIndex", "detectorModuleIndex")
+_FLAT_SHARE, _FLAT_MM = 0.01, 0.5
+"""A probe is flat if its heights differ by less than both this share of its extent and this length."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,9 +43,9 @@ class Recording:
 
     path: Path
     probe: Probe
-    """Always with three coordinates."""
+    """Always with three coordinates. Its names are the file's labels, or else numbers from 1."""
     flat: bool
-    """The probe lies in a plane of constant z, which is 0 where the file has only 2D positions."""
+    """The probe lies in a plane of nearly constant z, which is 0 where the file has only 2D positions."""
     time: np.ndarray
     series: np.ndarray
     """(times, channels)"""
@@ -51,165 +55,178 @@ class Recording:
     frequency_mhz: np.ndarray
     """0 for continuous-wave channels."""
     units: list[str]
+    power: np.ndarray
+    """Each channel's source power in the file's own unit, or NaN."""
+    gain: np.ndarray
+    """Each channel's detector gain, or NaN."""
     onsets: dict[str, np.ndarray]
     """The times at which each named stimulus starts."""
+    onset_notes: dict[str, list[str]]
+    """For each stimulus, what was assumed in reading it."""
 
 
-@dataclass(frozen=True)
-class _Group:
-    """An HDF5 group whose errors name the file and the key."""
+@dataclass(frozen=True, eq=False)
+class _Channels:
+    """The measurement list: a group for each channel, or one group of arrays."""
 
-    path: Path
-    group: Any
+    groups: list[Group]
+    each: int
+    """The number of channels that a group describes."""
 
-    def __contains__(self, key: str) -> bool:
-        return key in self.group
+    def at(self, row: int) -> str:
+        return f"{self.groups[0].path}, channel {row + 1}"
 
-    def at(self, key: str) -> str:
-        return f"{self.path}, {self.group.name.rstrip('/')}/{key}"
-
-    def child(self, key: str) -> "_Group":
-        if key not in self:
-            raise InputError(f"{self.at(key)}: is missing")
-        return _Group(self.path, self.group[key])
-
-    def numbered(self, stem: str) -> list["_Group"]:
-        """The children `stem`, `stem1`, `stem2` and so on, by number."""
-        keys = [key for key in self.group if re.fullmatch(rf"{stem}\d*", key)]
-        return [self.child(key) for key in sorted(keys, key=lambda key: int(key[len(stem) :] or 0))]
-
-    def _array(self, key: str) -> np.ndarray:
-        dataset = self.child(key).group
-        if not dataset.size:
-            raise InputError(f"{self.at(key)}: is empty")
-        limits.check_count(self.at(key), dataset.size, limits.MAX_ARRAY_VALUES, "values")
-        return np.asarray(dataset[()])
-
-    def numbers(self, key: str, *, missing: bool = False) -> np.ndarray:
-        values = self._array(key)
-        if values.dtype.kind not in "iuf":
-            raise InputError(f"{self.at(key)}: must hold real numbers")
-        values = values.astype(float, copy=False)
-        if not ((np.abs(values) <= limits.MAX_MAGNITUDE) | (missing & np.isnan(values))).all():
-            raise InputError(f"{self.at(key)}: holds a value that is not a finite number")
-        return values
+    def numbers(self, key: str, default: float = np.nan) -> np.ndarray:
+        parts = [g.numbers(key, missing=True).ravel() if g.filled(key) else [default] for g in self.groups]
+        return np.concatenate(
+            [self._spread(group, key, part) for group, part in zip(self.groups, parts, strict=True)]
+        )
 
     def texts(self, key: str) -> list[str]:
-        items = self._array(key).ravel().tolist()
-        return [(i.decode(errors="replace") if isinstance(i, bytes) else str(i)).strip("\0 ") for i in items]
+        parts = [group.texts(key) if group.filled(key) else [""] for group in self.groups]
+        return [
+            str(t) for g, part in zip(self.groups, parts, strict=True) for t in self._spread(g, key, part)
+        ]
 
-    def unit(self, key: str, factors: dict[str, float]) -> float:
-        unit = self.texts(key)[0]
-        if unit not in factors:
-            raise InputError(f"{self.at(key)}: unit {quoted(unit)} is not one of {', '.join(factors)}")
-        return factors[unit]
+    def index(self, key: str, count: int, chosen: np.ndarray, default: float = np.nan) -> np.ndarray:
+        """Places counted from 0 in a list of `count` things. Only the chosen channels need one."""
+        values = np.where(chosen, self.numbers(key, default), 1)
+        refuse_rows(np.isnan(values), self.at, f"{key} is missing")
+        refuse_rows((values < 1) | (values > count), self.at, f"{key} is not one of 1 to {count}")
+        return whole(values, self.at, key) - 1
+
+    def _spread(self, group: Group, key: str, values: np.ndarray | list) -> np.ndarray:
+        # A channel of another kind may have several values, as time-domain ones do for dataTypeIndex.
+        if self.each > 1 and len(values) not in (1, self.each):
+            raise InputError(f"{group.at(key)}: has {len(values)} values for {self.each} channels")
+        return np.broadcast_to(values[: self.each], self.each)
 
 
-def read_recording(path: Path | str, *, block: int | None = None) -> Recording:
-    """Read a file's only block of data, or the one numbered `block`, from 1."""
+def read_recording(
+    path: Path | str, *, block: int | None = None, length_unit: str | None = None
+) -> Recording:
+    """Read a file's only block of data, or the one numbered `block`, from 1.
+
+    A `length_unit` takes the place of the one that the file states.
+    """
     import h5py
 
     path = check_file(path)
     with library_errors(path, "SNIRF"), h5py.File(path, "r") as file:
-        runs = _Group(path, file).numbered("nirs")
+        runs = Group(path, file).numbered("nirs")
         blocks = [(run, data) for run in runs for data in run.numbered("data")]
         if not blocks:
             raise InputError(f"{path}: there is no group /nirs/data1, so the file holds no data")
         if (block is None and len(blocks) > 1) or (block is not None and not 1 <= block <= len(blocks)):
             raise InputError(f"{path}: the file has {len(blocks)} blocks of data; choose one with 'block'")
-        return _read_block(*blocks[(block or 1) - 1])
+        return _read_block(*blocks[(block or 1) - 1], length_unit)
 
 
-def _read_block(run: _Group, data: _Group) -> Recording:
+def _read_block(run: Group, data: Group, length_unit: str | None) -> Recording:
     if "dataTimeSeries" not in data:
         raise InputError(f"{data.at('dataTimeSeries')}: is missing, so the file holds no data")
-    tags, layout = run.child("metaDataTags"), run.child("probe")
-    index, units = _read_channels(data)
-
-    def channel(row: int) -> str:
-        return f"{data.path}, channel {row + 1}"
-
-    def pick(key: str, count: int, chosen: np.ndarray | bool = True) -> np.ndarray:
-        bad = chosen & ((index[key] < 1) | (index[key] > count))
-        refuse_rows(bad, channel, f"{key} is not one of 1 to {count}")
-        return np.clip(index[key] - 1, 0, count - 1)
-
-    kind = index["dataType"]
+    # The type comes first, since a file of another type may rightly lack some of the other keys.
+    channels, kind = _read_types(data)
     raw = np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE))
-    if not raw.any():
-        raise InputError(
-            f"{data.path}: {_OTHER_TYPES.get(int(kind[0]), 'unknown')} data (dataType {kind[0]}) are not "
-            "supported; export raw continuous-wave or frequency-domain intensities"
-        )
+    tags, layout = run.child("metaDataTags"), run.child("probe")
     series = data.numbers("dataTimeSeries", missing=True)
     series = series.reshape(-1, len(kind)) if series.ndim == 1 and len(kind) in (1, len(series)) else series
     if series.ndim != 2 or series.shape[1] != len(kind):
         raise InputError(f"{data.at('dataTimeSeries')}: has shape {series.shape}, for {len(kind)} channels")
-    if "dataOffset" in data:
+    if data.filled("dataOffset"):
         series = series + data.numbers("dataOffset").ravel()
-    probe = _read_probe(layout, tags.unit("LengthUnit", rows.MILLIMETRES))
+    scale = length_unit and units.millimetres(length_unit)
+    advice = "[optics] length_unit can take its place"
+    probe = _read_probe(layout, scale or _unit(tags, "LengthUnit", units.millimetres, None, advice))
+    links = np.column_stack(
+        [
+            channels.index("sourceIndex", len(probe.source_ids), raw),
+            channels.index("detectorIndex", len(probe.detector_ids), raw),
+        ]
+    )
+    _refuse_local_indices(layout, channels, links, probe)
     wavelengths = layout.numbers("wavelengths").ravel()
     frequency = np.zeros(len(kind))
     if (modulated := raw & (kind != CONTINUOUS)).any():
-        frequencies = layout.numbers("frequencies").ravel() * tags.unit("FrequencyUnit", _MEGAHERTZ)
-        frequency[modulated] = frequencies[pick("dataTypeIndex", len(frequencies), modulated)][modulated]
-    seconds = tags.unit("TimeUnit", _SECONDS) if "TimeUnit" in tags else 1.0
-    links = [
-        pick("sourceIndex", len(probe.source_ids), raw),
-        pick("detectorIndex", len(probe.detector_ids), raw),
-    ]
+        frequencies = layout.numbers("frequencies").ravel()
+        frequencies = frequencies * _unit(tags, "FrequencyUnit", units.megahertz, 1e-6, "use Hz, MHz or GHz")
+        frequency = modulated * frequencies[channels.index("dataTypeIndex", len(frequencies), modulated, 1)]
+    seconds = _unit(tags, "TimeUnit", units.seconds, 1.0, "use s, ms or us")
+    time = _read_time(data, len(series)) * seconds
+    onsets, onset_notes = read_onsets(run, time, seconds)
+    extent = np.ptp(np.vstack([probe.sources.positions, probe.detectors.positions]), axis=0)
+    power, gain = (channels.numbers(key) for key in ("sourcePower", "detectorGain"))
     return Recording(
         path=data.path,
         probe=probe,
-        flat=bool(np.ptp(np.r_[probe.sources.positions[:, 2], probe.detectors.positions[:, 2]]) == 0),
-        time=_read_time(data, len(series)) * seconds,
+        flat=bool(extent[2] <= min(_FLAT_SHARE * extent.max(), _FLAT_MM)),
+        time=time,
         series=series,
-        links=np.column_stack(links),
-        wavelength_nm=wavelengths[pick("wavelengthIndex", len(wavelengths), raw)],
+        links=links,
+        wavelength_nm=wavelengths[channels.index("wavelengthIndex", len(wavelengths), raw)],
         data_type=kind,
         frequency_mhz=frequency,
-        units=units,
-        onsets={
-            stimulus.texts("name")[0]: np.atleast_2d(stimulus.numbers("data", missing=True))[:, 0] * seconds
-            for stimulus in run.numbered("stim")
-            if "data" in stimulus and stimulus.group["data"].size
-        },
+        units=channels.texts("dataUnit"),
+        # Homer writes 0 for a setting that it does not know.
+        power=np.where(power > 0, power, np.nan),
+        gain=np.where(gain > 0, gain, np.nan),
+        onsets=onsets,
+        onset_notes=onset_notes,
     )
 
 
-def _read_channels(data: _Group) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each channel's indices and unit, from a group a channel or from one group of arrays."""
+def _unit(
+    tags: Group, key: str, factor: Callable[[str], float | None], default: float | None, advice: str
+) -> float:
+    """The factor for a tag's unit, or the default where the file does not know its unit."""
+    unit = tags.texts(key)[0] if tags.filled(key) else ""
+    found = default if unit.lower() in ("", "unknown") else factor(unit)
+    if found is None:
+        cause = f"unit {quoted(unit)} is not known" if unit else "no unit is given"
+        raise InputError(f"{tags.at(key)}: {cause}; {advice}")
+    return found
+
+
+def _read_types(data: Group) -> tuple[_Channels, np.ndarray]:
+    """The measurement list and each channel's type, of which some must be raw intensities."""
     groups = (
         [data.child("measurementLists")] if "measurementLists" in data else data.numbered("measurementList")
     )
     if not groups:
         raise InputError(f"{data.at('measurementList1')}: is missing")
-    columns = {key: np.concatenate([group.numbers(key).ravel() for group in groups]) for key in _INDICES}
-    count = len(columns["dataType"])
-    each = count // len(groups)
-    modulated = np.isin(columns["dataType"], (AMPLITUDE, PHASE)).any()
-    columns["dataTypeIndex"] = np.concatenate(
-        [
-            g.numbers("dataTypeIndex").ravel() if modulated and "dataTypeIndex" in g else np.ones(each)
-            for g in groups
-        ]
-    )
-    units = [unit for g in groups for unit in (g.texts("dataUnit") if "dataUnit" in g else [""] * each)]
-    if len(units) != count or any(len(values) != count for values in columns.values()):
-        raise InputError(f"{data.at('measurementList')}: its arrays differ in length")
-    index = {key: whole(v, lambda row: f"{data.path}, channel {row + 1}", key) for key, v in columns.items()}
-    return index, units
-
-
-def _read_probe(layout: _Group, millimetres: float) -> Probe:
-    def filled(key: str) -> bool:
-        return (
-            key in layout and bool(layout.group[key].size) and bool(layout.numbers(key, missing=True).any())
+    channels = _Channels(groups, groups[0].numbers("dataType").size)
+    refuse_rows(np.isnan(stated := channels.numbers("dataType")), channels.at, "dataType is missing")
+    stated, labels = whole(stated, channels.at, "dataType"), channels.texts("dataTypeLabel")
+    kind = np.where([bool(_PROCESSED_LABEL.fullmatch(label)) for label in labels], _PROCESSED, stated)
+    if not np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE)).any():
+        label = f", {quoted(labels[0])}" if labels[0] else ""
+        raise InputError(
+            f"{data.path}: {_OTHER_TYPES.get(int(kind[0]), 'unknown')} data (dataType {stated[0]}{label}) "
+            "are not supported; export raw continuous-wave or frequency-domain intensities"
         )
+    return channels, kind
+
+
+def _refuse_local_indices(layout: Group, channels: _Channels, links: np.ndarray, probe: Probe) -> None:
+    """SNIRF does not say which optodes make a module, so local indices serve only if there is but one."""
+    if not layout.filled("useLocalIndex") or not layout.numbers("useLocalIndex").any():
+        return
+    modules = np.concatenate([channels.numbers(key) for key in _MODULES])
+    reaches_all = (links.max(axis=0) + 1).tolist() == [len(probe.source_ids), len(probe.detector_ids)]
+    if len(np.unique(modules[~np.isnan(modules)])) > 1 or not reaches_all:
+        raise InputError(
+            f"{layout.at('useLocalIndex')}: indices that count within each module are not supported, since "
+            "the file does not say which optodes form a module; export it with global indices"
+        )
+
+
+def _read_probe(layout: Group, millimetres: float) -> Probe:
+    def filled(key: str) -> bool:
+        return layout.filled(key) and bool(np.nan_to_num(layout.numbers(key, missing=True)).any())
 
     # Some programs store a 3D layout of zeros beside the real 2D one.
     dim = 3 if "detectorPos3D" in layout and (filled("sourcePos3D") or filled("detectorPos3D")) else 2
-    groups = []
+    groups, names = [], []
     for word in ("source", "detector"):
         key = f"{word}Pos{dim}D"
         positions = np.atleast_2d(layout.numbers(key))
@@ -219,11 +236,19 @@ def _read_probe(layout: _Group, millimetres: float) -> Probe:
             )
         positions = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1]))) * millimetres
         groups.append(Optodes(positions=positions, origin=Origin(layout.at(key))))
-    source_ids, detector_ids = ([str(i + 1) for i in range(len(group.positions))] for group in groups)
-    return Probe(groups[0], groups[1], source_ids, detector_ids)
+        names.append(_labels(layout, f"{word}Labels", len(positions)))
+    return Probe(groups[0], groups[1], names[0], names[1])
 
 
-def _read_time(data: _Group, count: int) -> np.ndarray:
+def _labels(layout: Group, key: str, count: int) -> list[str]:
+    """A distinct label for each optode, or else numbers. A source may have a label for each wavelength."""
+    labels = layout.texts(key) if layout.filled(key) else []
+    labels = labels[:: len(labels) // count] if labels and len(labels) % count == 0 else []
+    usable = len(set(labels)) == count and all(label and label.isprintable() for label in labels)
+    return labels if usable else [str(number + 1) for number in range(count)]
+
+
+def _read_time(data: Group, count: int) -> np.ndarray:
     time = data.numbers("time").ravel()
     if len(time) == count:
         return time

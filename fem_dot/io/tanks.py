@@ -8,7 +8,8 @@ import numpy as np
 from fem_dot.data import ElectrodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.io.electrodes import unbalanced
-from fem_dot.io.matlab import read_matrices
+from fem_dot.io.matlab import read_matrices, variable_names
+from fem_dot.io.notes import listed
 
 _KTC_RADIUS = 0.115
 _KTC_ELECTRODES = 32
@@ -66,8 +67,24 @@ def read_truth(path: Path | str) -> np.ndarray:
     return truth.astype(np.uint8)
 
 
+def refuse_other_matlab(path: Path | str) -> None:
+    """Raise for a MATLAB file that has none of the tanks' variables, and say what it seems to be."""
+    present = variable_names(path)
+    if any(name in present for names in _VARIABLES for name in names):
+        return
+    if {"d", "SD"} <= {*present}:
+        raise InputError(f"{path}: this is a Homer recording, which is not supported; export it as SNIRF")
+    raise InputError(
+        f"{path}: MATLAB data are supported only from KTC2023 and KIT4, and not as other matrices such as "
+        f"EIDORS's frames (this file has {listed(present) or 'no variables'}); "
+        "export one frame, and a reference, as tables of a,b,m,n,voltage"
+    )
+
+
 def _read(path: Path | str) -> Tank:
     found = read_matrices(path, {name for names in _VARIABLES for name in names})
+    if not found:
+        refuse_other_matlab(path)
     names = max(_VARIABLES, key=lambda names: sum(name in found for name in names))
     for name in names:
         if name not in found:

@@ -1,6 +1,7 @@
 """Toast++ files: `.msh` meshes, `.qm` optodes, `.fem` data and `.nim` nodal images."""
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from fem_dot.data import OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import limits, rows
+from fem_dot.io import limits, rows, simplices
 from fem_dot.io.atomic import write_text
 from fem_dot.io.meshfile import MeshFile, build_mesh
 from fem_dot.io.nirfast import optical_properties
+from fem_dot.io.notes import noted
 from fem_dot.io.numbers import Lines, read_lines, refuse_rows, whole
 from fem_dot.io.optodes import Probe, channels
 from fem_dot.io.text import quoted
@@ -28,7 +30,8 @@ _ELEMENTS = {
     "k": (3, 10),
 }
 """Letter -> dimension and number of nodes, of which the vertices come first."""
-_OTHER_ELEMENTS = {"d": "wedge", "e": "voxel", "n": "pixel"}
+_SPLIT_ELEMENTS = {"n": (2, 4, simplices.PIXEL), "d": (3, 6, simplices.WEDGE), "e": (3, 8, simplices.VOXEL)}
+"""Letter -> dimension, number of nodes and sides."""
 _NODE = re.compile(r"[A-Za-z]?\s*\[([^\[\]]*[^\[\]\s][^\[\]]*)\]\s*(?:R(-?\d{1,9}))?")
 _ELEMENT = re.compile(r"([A-Za-z])([\d\s]*)(?:R(-?\d{1,9}))?", re.ASCII)
 _LARGEST_LOGARITHM = 230.0
@@ -79,26 +82,14 @@ def _regions(labels: list[str | None]) -> np.ndarray | None:
 
 
 def read_mesh(path: Path | str) -> MeshFile:
-    """Read a mesh. Higher-order elements keep only their vertices, and their other nodes become unused."""
+    """Read a mesh. Pixels, wedges and voxels are split, and higher-order elements keep their vertices."""
     lines = read_lines(path)
     node_lines = _section(lines, "NodeList", limits.MAX_NODES, "nodes")
     nodes = _matches(node_lines, _NODE, "a node such as N[1.5 2.0]")
     points = replace(node_lines, texts=[node[1] for node in nodes], unterminated=False).grid((2, 3))
     cell_lines = _section(lines, "ElementList", limits.MAX_CELLS, "elements")
     elements = _matches(cell_lines, _ELEMENT, "an element such as 'o 1 2 3'")
-    vertices = []
-    for row, element in enumerate(elements):
-        letter, numbers = element[1], element[2].split()
-        if letter not in _ELEMENTS:
-            kind = f"{_OTHER_ELEMENTS[letter]} " if letter in _OTHER_ELEMENTS else ""
-            raise InputError(f"{cell_lines.at(row)}: {kind}elements ('{letter}') are not supported")
-        dim, count = _ELEMENTS[letter]
-        if len(numbers) != count:
-            raise InputError(
-                f"{cell_lines.at(row)}: element '{letter}' needs {count} nodes, not {len(numbers)}"
-            )
-        vertices.append(" ".join(numbers[: dim + 1]))
-    cells = replace(cell_lines, texts=vertices, unterminated=False).grid()
+    cells, parents = _cells(cell_lines, elements, points)
     regions, cell_regions = _regions([node[2] for node in nodes]), _regions([e[3] for e in elements])
     if regions is not None and cell_regions is not None and np.ptp(regions) == 0:
         regions = None
@@ -106,13 +97,41 @@ def read_mesh(path: Path | str) -> MeshFile:
         Path(path),
         "toast",
         points,
-        whole(cells, cell_lines.at, "a node number") - 1,
-        cell_at=cell_lines.at,
+        cells,
+        cell_at=lambda row: cell_lines.at(parents[row]),
         regions=regions,
-        cell_regions=cell_regions,
+        cell_regions=None if cell_regions is None else cell_regions[parents],
     )
     start = _find(lines, "[ParameterList]")
     return mesh if start is None else replace(mesh, properties=_properties(lines[start:], mesh))
+
+
+def _cells(lines: Lines, elements: list[re.Match[str]], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Triangles or tetrahedra with nodes counted from 0, and the row of the element that each came from."""
+    shapes = _ELEMENTS | {letter: shape[:2] for letter, shape in _SPLIT_ELEMENTS.items()}
+    by_letter: dict[str, list[int]] = {}
+    for row, element in enumerate(elements):
+        letter, given = element[1], len(element[2].split())
+        if letter not in shapes:
+            raise InputError(f"{lines.at(row)}: elements of type '{letter}' are not supported")
+        dim, count = shapes[letter]
+        if given != count:
+            raise InputError(f"{lines.at(row)}: element '{letter}' needs {count} nodes, not {given}")
+        if dim != shapes[elements[0][1]][0]:
+            raise InputError(f"{lines.at(row)}: a {dim}D element follows one of another dimension")
+        by_letter.setdefault(letter, []).append(row)
+    cells, parents = [], []
+    for letter, chosen in by_letter.items():
+        alike = Lines(lines.path, [elements[row][2] for row in chosen], [lines.numbers[r] for r in chosen])
+        nodes, source = whole(alike.grid(), alike.at, "a node number") - 1, np.arange(len(chosen))
+        if letter in _SPLIT_ELEMENTS:
+            unknown = (nodes < 0) | (nodes >= len(points))
+            refuse_rows(unknown, alike.at, f"the cell uses a node that is not among the mesh's {len(points)}")
+            nodes, source = simplices.split(points, nodes, _SPLIT_ELEMENTS[letter][2])
+        cells.append(nodes[:, : shapes[letter][0] + 1])
+        parents.append(np.array(chosen)[source])
+    order = np.argsort(np.concatenate(parents), kind="stable")
+    return np.concatenate(cells)[order], np.concatenate(parents)[order]
 
 
 def _properties(lines: Lines, mesh: MeshFile) -> dict[str, np.ndarray]:
@@ -133,39 +152,72 @@ def _properties(lines: Lines, mesh: MeshFile) -> dict[str, np.ndarray]:
 
 
 def read_qm(path: Path | str, *, dim: int | None = None) -> tuple[Probe, np.ndarray]:
-    """The optodes, numbered from 1, and the (n, 2) links in the order of the data files."""
+    """The optodes, numbered from 1, and the (n, 2) links in the order in which the file lists them."""
     lines = read_lines(path)
-    groups = []
-    for keyword, things in (("SourceList", "sources"), ("MeasurementList", "detectors")):
-        body = _section(lines, keyword, limits.MAX_ROWS, things)
-        positions = rows.in_dimension(body.grid((_count(lines, "Dimension")[1],)), dim, body.origin)
-        if positions.shape[1] not in (2, 3):
-            raise InputError(f"{path}: the Dimension must be 2 or 3")
-        fixed = "fixed" in lines.texts[_count(lines, keyword)[0]].lower()
-        groups.append(Optodes(positions=positions, fixed=fixed, origin=body.origin))
-    sources, detectors = (len(group.positions) for group in groups)
+    sources = _optodes(lines, "SourceList", "sources", dim)
+    detectors = _optodes(lines, "MeasurementList", "detectors", dim)
+    counts = len(sources.positions), len(detectors.positions)
+    source_ids, detector_ids = ([str(i + 1) for i in range(count)] for count in counts)
+    return Probe(sources, detectors, source_ids, detector_ids), _links(lines, *counts)
+
+
+def _optodes(lines: Lines, keyword: str, things: str, dim: int | None) -> Optodes:
+    """A list of optodes. Toast++ takes a line's first numbers as the place, and any others as a normal."""
+    own = _count(lines, "Dimension")[1]
+    if own not in (2, 3):
+        raise InputError(f"{lines.path}: the Dimension must be 2 or 3")
+    body = _section(lines, keyword, limits.MAX_ROWS, things)
+    # Old versions let the name and the size of a profile follow.
+    parts = [re.split(r"(?i)\s(point|cosine|tophat)\b", text) for text in body.texts]
+    body = replace(body, texts=[part[0] for part in parts])
+    places = [body.row(row)[:own] for row in range(len(body))]
+    refuse_rows(np.array([len(place) < own for place in places]), body.at, f"{own} coordinates are needed")
+    flags = lines.texts[_count(lines, keyword)[0]].lower()
+    positions = rows.in_dimension(np.array(places), dim, body.origin)
+    group = Optodes(positions=positions, fixed="fixed" in flags, origin=body.origin)
+    if "external" in flags:
+        note = f"the external {things} go to the nearest point of the surface, and not along their normals"
+        group = noted(group, f"{lines.path}: {note}")
+    if any(len(part) > 1 and part[1].lower() != "point" for part in parts):
+        note = f"the {things}' profiles are not read; [optics] {things[:-1]}_width gives a Gaussian one"
+        group = noted(group, f"{lines.path}: {note}")
+    return group
+
+
+def _links(lines: Lines, sources: int, detectors: int) -> np.ndarray:
+    """For each source the LinkList has a count, a colon and that many detectors, on any number of lines."""
     start = _find(lines, "LinkList")
-    if start is None or len(lines) - start - 1 != sources:
+    body = lines[len(lines) if start is None else start + 1 :]
+    starts = [row for row, text in enumerate(body.texts) if ":" in text] or list(range(len(body)))
+    if len(starts) != sources or starts[0]:
         raise InputError(
-            f"{path}: a LinkList with a line for each of the {sources} sources must end the file"
+            f"{lines.path}: a LinkList with a line for each of the {sources} sources must end the file"
         )
-    body = lines[start + 1 :]
     body = replace(body, texts=[text.replace(":", " ") for text in body.texts])
     links = []
-    for source in range(sources):
-        count, *listed = body.row(source) or [-1]
+    for source, (first, stop) in enumerate(zip(starts, [*starts[1:], len(body)], strict=True)):
+        count, *listed = _values(body[first:stop], missing=False).tolist() or [-1]
         if count != len(listed):
-            raise InputError(f"{body.at(source)}: expected a count, a colon and that many detectors")
+            raise InputError(f"{body.at(first)}: expected a count, a colon and that many detectors")
         for detector in listed:
             if not (detector.is_integer() and 0 <= detector < detectors):
                 raise InputError(
-                    f"{body.at(source)}: detector {detector:g} is not one of 0 to {detectors - 1}"
+                    f"{body.at(first)}: detector {detector:g} is not one of 0 to {detectors - 1}"
                 )
             links.append((source, int(detector)))
-    source_ids, detector_ids = ([str(i + 1) for i in range(count)] for count in (sources, detectors))
-    return Probe(groups[0], groups[1], source_ids, detector_ids), np.array(links, dtype=np.int64).reshape(
-        -1, 2
-    )
+    return np.array(links, dtype=np.int64).reshape(-1, 2)
+
+
+def order_notes(probe: Probe, links: np.ndarray) -> list[str]:
+    """A warning if the order of a data vector is in doubt, which it is when the links are not sorted."""
+    falling = (np.diff(links[:, 0]) == 0) & (np.diff(links[:, 1]) < 0)
+    if not falling.any():
+        return []
+    return [
+        f"{probe.sources.origin.name}: the LinkList of source {links[falling.argmax(), 0] + 1} is not "
+        "sorted. The data are taken in the listed order, as Toast++'s C++ programs write them; for data "
+        'from its MATLAB functions set [data] link_order = "sorted", or set "listed" to confirm this one'
+    ]
 
 
 def read_fem(path: Path | str) -> np.ndarray:
@@ -185,9 +237,22 @@ def _values(lines: Lines, *, missing: bool) -> np.ndarray:
 
 
 def read_data(
-    probe: Probe, links: np.ndarray, log_amplitude: Path | str, phase: Path | str | None = None
+    probe: Probe,
+    links: np.ndarray,
+    log_amplitude: Path | str,
+    phase: Path | str | None = None,
+    *,
+    order: str | None = None,
 ) -> OptodeData:
-    """Read `fmod` (ln amplitude) and `farg` (minus the lag, in radians) for the links of `read_qm`."""
+    """Read `fmod` (ln amplitude) and `farg` (minus the lag, in radians) for the links of `read_qm`.
+
+    Each source's values follow its detectors as they are 'listed', or 'sorted' by number. Without an
+    `order` they are taken as listed, with a warning if the two differ.
+    """
+    for note in order_notes(probe, links) if order is None else ():
+        warnings.warn(note, stacklevel=2)
+    if order == "sorted":
+        links = links[np.lexsort(links.T[::-1])]
     vectors = []
     for path in (log_amplitude,) if phase is None else (log_amplitude, phase):
         vectors.append(read_fem(path))

@@ -7,14 +7,14 @@ import numpy as np
 
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import rows
-from fem_dot.io.optodes import channels, with_reference
+from fem_dot.io import darkness, rows, units
+from fem_dot.io.notes import noted
+from fem_dot.io.optodes import among, channels, with_reference
 from fem_dot.io.snirf import AMPLITUDE, CONTINUOUS, PHASE, Recording
 from fem_dot.io.text import quoted
 
-_RADIANS = {"rad": 1.0, "radian": 1.0, "radians": 1.0} | dict.fromkeys(
-    ("deg", "degree", "degrees"), np.pi / 180
-)
+_USUAL_MHZ = (1.0, 10_000.0)
+"""No instrument modulates outside this range, so a frequency beyond it has the wrong unit."""
 _SIGNS = {"lag": 1.0, "lead": -1.0}
 _FEWEST_BLOCKS = 8
 """The baseline is cut into at least this many blocks, so that their spread means something."""
@@ -29,36 +29,51 @@ def window_data(
     frequency_mhz: float | None = None,
     phase_unit: str | None = None,
     phase_sign: str | None = None,
+    wavelength_nm: float | Sequence[float] | None = None,
 ) -> OptodeData:
     """Average over `window`, (start, end) in seconds, or over everything; `baseline` gives the reference.
 
     With a `stimulus`, both are counted from each of its onsets, and all repetitions are averaged. The noise
     is estimated from the baseline. `frequency_mhz` chooses among several, with 0 for continuous wave.
     Phases need `phase_sign`, 'lag' if they grow with distance and else 'lead', and unless the file gives
-    it, `phase_unit`, 'deg' or 'rad'.
+    it, `phase_unit`, 'deg' or 'rad'. `wavelength_nm` chooses among the wavelengths. Dark channels are left
+    out, and named in the notes.
     """
-    frequency = _frequency(recording, frequency_mhz)
-    at_frequency = np.isclose(recording.frequency_mhz, frequency)
-    columns = np.flatnonzero(at_frequency & (recording.data_type == (AMPLITUDE if frequency else CONTINUOUS)))
+    frequency, columns = amplitude_columns(recording, frequency_mhz)
+    name, notes = str(recording.path), list(recording.onset_notes.get(stimulus or "", ()))
+    if frequency and not _USUAL_MHZ[0] <= frequency <= _USUAL_MHZ[1]:
+        cause = f"the frequency is {frequency:g} MHz, so its unit may be wrong"
+        notes.append(f"{name}: {cause}; [optics] frequency_mhz takes its place")
+    if wavelength_nm:
+        columns = columns[among(name, recording.wavelength_nm[columns], np.atleast_1d(wavelength_nm))]
+    during = _samples(recording, window, stimulus, "window")
+    before = None if baseline is None else _samples(recording, baseline, stimulus, "baseline")
+    layout = recording.links[columns], recording.wavelength_nm[columns], recording.probe
+    dark = np.zeros(len(columns), dtype=bool)
+    for samples in (during,) if before is None else (during, before):
+        # An optode may come loose at any time, so each span is judged alone if it is long enough.
+        judged = recording.series[samples] if len(samples) >= darkness.FEWEST_SAMPLES else recording.series
+        dark |= darkness.dark_channels(judged[:, columns], *layout)
+    if not dark.all():
+        notes += darkness.dark_notes(name, dark, *layout)
+        columns = columns[~dark]
     amplitude = recording.series[:, columns]
-    phase = _phases(recording, columns, at_frequency, phase_unit, phase_sign)
+    phase = _phases(recording, columns, phase_unit, phase_sign)
 
     def mean_over(samples: np.ndarray) -> OptodeData:
         data = channels(
             recording.probe,
             recording.links[columns],
-            Origin(str(recording.path)),
+            Origin(name),
             _mean(amplitude[samples]),
             None if phase is None else np.angle(_mean(np.exp(1j * phase[samples]))),
             recording.wavelength_nm[columns],
         )
-        return replace(data, frequency_mhz=frequency)
+        return noted(replace(data, frequency_mhz=frequency), *notes)
 
-    during = _samples(recording, window, stimulus, "window")
     data = mean_over(during)
-    if baseline is None:
+    if before is None:
         return data
-    before = _samples(recording, baseline, stimulus, "baseline")
     if np.array_equal(before, during):
         raise InputError(f"{recording.path}: the window and the baseline hold the same samples")
     data = with_reference(data, mean_over(before))
@@ -71,30 +86,39 @@ def window_data(
     return replace(data, noise=noise, phase_noise_deg=None if spread is None else float(np.degrees(spread)))
 
 
-def _frequency(recording: Recording, wanted: float | None) -> float:
+def amplitude_columns(recording: Recording, wanted: float | None) -> tuple[float, np.ndarray]:
+    """The modulation frequency in MHz, which is 0 for continuous wave, and its columns of amplitudes."""
     kind = recording.data_type
     present = np.unique(recording.frequency_mhz[(kind == CONTINUOUS) | (kind == AMPLITUDE)])
     # Frequency-domain instruments also record the mean intensity; the modulated part says more.
     chosen = present[np.isclose(present, wanted)] if wanted is not None else present[present > 0]
     if wanted is None and not len(chosen):
         chosen = present
+    modulated = present[present > 0]
+    if wanted and len(modulated) == 1 and not _USUAL_MHZ[0] <= modulated[0] <= _USUAL_MHZ[1]:
+        return wanted, np.flatnonzero(kind == AMPLITUDE)
     if len(chosen) != 1:
         listed = ", ".join(f"{value:g} MHz" for value in present) or "no frequency"
         raise InputError(
             f"{recording.path}: there are amplitudes at {listed}; set frequency_mhz to one of them"
         )
-    return float(chosen[0])
+    at_frequency = np.isclose(recording.frequency_mhz, chosen[0])
+    columns = np.flatnonzero(at_frequency & (kind == (AMPLITUDE if chosen[0] else CONTINUOUS)))
+    if any(recording.units[column].lower().startswith("db") for column in columns):
+        raise InputError(f"{recording.path}: the amplitudes must be linear, not in dB")
+    return float(chosen[0]), columns
 
 
 def _phases(
-    recording: Recording, columns: np.ndarray, at_frequency: np.ndarray, unit: str | None, sign: str | None
+    recording: Recording, columns: np.ndarray, unit: str | None, sign: str | None
 ) -> np.ndarray | None:
     """(times, amplitude channels) lags in radians."""
+    at_frequency = np.isclose(recording.frequency_mhz, recording.frequency_mhz[columns[0]])
     phased = np.flatnonzero(at_frequency & (recording.data_type == PHASE))
     if not len(phased):
         return None
-    units = [unit or recording.units[column].lower() for column in phased]
-    if not set(units) <= _RADIANS.keys():
+    radians = np.array([units.radians(unit or recording.units[column]) or np.nan for column in phased])
+    if np.isnan(radians).any():
         raise InputError(
             f"{recording.path}: the unit of its phases is not known; set phase_unit to 'deg' or 'rad'"
         )
@@ -105,7 +129,7 @@ def _phases(
         )
     keys = np.column_stack([recording.wavelength_nm, recording.links])
     found = rows.matching(keys[columns], keys[phased])
-    lags = recording.series[:, phased] * [_RADIANS[name] * _SIGNS[sign] for name in units]
+    lags = recording.series[:, phased] * radians * _SIGNS[sign]
     return np.where(found >= 0, lags[:, found], np.nan)
 
 

@@ -52,6 +52,9 @@ TEXTS = {
     "$Entities\n0 0 2 0\n1 0 0 0 4 4 0 0 0\n2 0 0 0 1 4 0 1 7 0\n$EndEntities\n"
     "$Nodes\n1 5 1 5\n2 1 0 5\n1\n2\n3\n4\n5\n0 0 0\n4 0 0\n4 4 0\n0 4 0\n1.0 2.0 0\n$EndNodes\n"
     "$Elements\n2 4 1 4\n2 1 2 3\n1 1 2 5\n2 2 3 5\n3 3 4 5\n2 2 2 1\n4 4 1 5\n$EndElements\n",
+    "iso.jmsh": '{"MeshVertex2": [[0, 0], [4, 0], [4, 4], [0, 4], [1.0, 2.0]],\n"MeshTri3": {"Data": {\n'
+    '"_ArrayType_": "uint8", "_ArraySize_": [4, 3], "_ArrayData_": [1, 2, 5, 2, 3, 5, 3, 4, 5, 4, 1, 5]},\n'
+    '"Properties": {"Tag": [3, 3, 3, 7]}}}\n',
     "tags.xdmf": '<?xml version="1.0"?>\n<Xdmf Version="3.0"><Domain>\n<Grid Name="mesh">\n'
     '<Topology TopologyType="Triangle"><DataItem Dimensions="4 3" NumberType="Int" Format="XML">\n'
     "0 1 4 1 2 4 2 3 4 3 0 4</DataItem></Topology>\n"
@@ -111,6 +114,7 @@ def write_all(folder):
     meshio.vtu.write(folder / "grid.vtu", mesh)
     scipy.io.savemat(folder / "tank5.mat", tank_variables(), do_compression=True)
     write_mat73(folder / "tank73.mat", tank_variables())
+    scipy.io.savemat(folder / "iso.mat", {"cfg": {"node": POINTS, "elem": CELLS + 1, "seg": [3, 3, 3, 7]}})
     series = 1 + np.random.default_rng(0).random((40, 2))
     write_snirf(folder / "run.snirf", series, [101, 102], [1, 1], arrays=True)
     return folder
@@ -136,10 +140,11 @@ def read(path):
         data = nirfast_data.read_paa(folder / "set.paa", instrument)
         return mesh, instrument.extinction, nirfast_data.linked_channels(instrument), data
     if path.suffix in (".qm", ".fem"):
-        return toast.read_data(*toast.read_qm(folder / "toast.qm"), folder / "fmod.fem", folder / "farg.fem")
+        vectors = folder / "fmod.fem", folder / "farg.fem"
+        return toast.read_data(*toast.read_qm(folder / "toast.qm"), *vectors, order="listed")
     if path.suffix == ".nim":
         return toast.read_nim(path)
-    if path.suffix == ".mat":
+    if name.startswith("tank"):
         return tanks.read_tank(path)
     if path.suffix == ".snirf":
         recording = snirf.read_recording(path)

@@ -10,7 +10,7 @@ from io_samples import TEXTS, read, write_all
 from fem_dot.errors import InputError
 
 ROUNDS = int(os.environ.get("FEM_DOT_FUZZ", 40))
-NAMES = [*TEXTS, "grid.vtu", "tank5.mat", "tank73.mat", "run.snirf"]
+NAMES = [*TEXTS, "grid.vtu", "iso.mat", "tank5.mat", "tank73.mat", "run.snirf"]
 WORDS = [b"", b"0", b"-1", b"1", b"7", b"0.5", b"nan", b"inf", b"1e99", b"1e-320", b"1e999", b"9" * 30, b"x"]
 WORDS += [
     b'"',

@@ -7,7 +7,7 @@ from fem_dot.errors import InputError
 from fem_dot.io import limits
 from fem_dot.io.mesh import read_mesh
 
-MESHES = ["set.node", "toast.msh", "gmsh2.msh", "gmsh4.msh", "tags.xdmf", "grid.vtu"]
+MESHES = ["set.node", "toast.msh", "gmsh2.msh", "gmsh4.msh", "tags.xdmf", "grid.vtu", "iso.jmsh", "iso.mat"]
 FLAT = np.pad(POINTS, ((0, 0), (0, 1)))
 WRITERS = {
     "text.msh": {"file_format": "gmsh22", "binary": False},
@@ -63,7 +63,9 @@ def test_quadratic_tetrahedra_keep_their_vertices_and_nodal_data(tmp_path):
     assert plain([mesh.regions, dict(mesh.properties)]) == [list(range(10)), {"mua": [0.01] * 10}]
 
 
-@pytest.mark.parametrize("name, outer", [("gmsh2.msh", 3), ("gmsh4.msh", 0), ("tags.xdmf", 0)])
+@pytest.mark.parametrize(
+    "name, outer", [("gmsh2.msh", 3), ("gmsh4.msh", 0), ("tags.xdmf", 0), ("iso.jmsh", 3), ("iso.mat", 3)]
+)
 def test_nodes_between_regions_go_to_the_smaller(folder, name, outer):
     assert read_mesh(folder / name).regions.tolist() == [7, outer, outer, 7, 7]
 

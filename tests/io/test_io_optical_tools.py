@@ -38,15 +38,15 @@ def test_nirfast_set(folder):
 @pytest.mark.parametrize(
     "text",
     [
-        "num x y z fwhm ele ip1\n2 3.5 2 0 2.35482 1 NaN\n1 0.5 2 0 2.35482 1 1\n",
-        "0.5 2 2.35482\n3.5 2 2.35482\n",
+        "num x y z fwhm ele ip1\n2 3.5 2 0 10 1 NaN\n1 0.5 2 0 4 1 1\n",
+        "0.5 2 10\n3.5 2 4\n",
     ],
 )
-def test_source_widths_become_standard_deviations(folder, text):
+def test_any_positive_fwhm_is_one_millimetre_wide(folder, text):
     (folder / "set.source").write_text(text)
     sources = read(folder / "set.source")[-1].sources
     assert sources.positions.tolist() == [[0.5, 2], [3.5, 2]]
-    np.testing.assert_allclose(sources.width, 1, rtol=1e-6)
+    assert sources.width.tolist() == [1, 1] and "source_width" in sources.origin.notes[0]
 
 
 @pytest.mark.parametrize("text", ["0.02\n0.0005\n0.003\n", "0.02 0\n0.0005 0\n0.003 0\nNaN NaN\n"])
@@ -81,7 +81,10 @@ def test_spectral_data_forms_agree_and_honour_the_flags(folder):
         ("set.paa", "amplitude phase", "xamplitude xphase", "fluorescence"),
         ("set.paa", " 12.5\n", "", "line 4: .*cut short"),
         ("set.paa", TEXTS["set.paa"], "1 10\n2 20\n", "2 rows for the 3 links"),
-        ("toast.msh", "o 4 1 5", "n 4 1 5 2", "line 14: pixel elements"),
+        ("toast.msh", "o 4 1 5", "p 4 1 5", "line 14: elements of type 'p' are not supported"),
+        ("toast.msh", "o 4 1 5", "n 4 1 5 6", "line 14: .*not among"),
+        ("toast.msh", "o 4 1 5", "c 4 1 5 2", "line 14: a 3D element follows"),
+        ("toast.qm", "3.5 2", "3.5", "line 6: 2 coordinates are needed"),
         ("toast.msh", "ElementList 4", "ElementList 3", "line 10: .*more follow"),
         ("toast.qm", "1: 0", "1: 2", "line 14: detector 2 is not one of 0 to 1"),
         ("toast.qm", "2: 1 0", "2: 1", "line 13: expected a count"),
@@ -97,7 +100,8 @@ def test_refusals(folder, name, old, new, message):
 
 
 def test_toast_data_are_logarithms_and_negative_phases_in_link_order(folder):
-    data = read(folder / "toast.qm")
+    with pytest.warns(UserWarning, match="LinkList of source 1 is not sorted"):
+        data = toast.read_data(*toast.read_qm(folder / "toast.qm"), folder / "fmod.fem", folder / "farg.fem")
     assert (data.links.tolist(), data.phase.tolist()) == (LINKS, [0.125, 0.5, 0.25])
     np.testing.assert_allclose(np.log(data.amplitude), [-3.25, -7.5, -5.5])
 

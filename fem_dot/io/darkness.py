@@ -1,0 +1,89 @@
+"""Find the channels of a recording that hold no light, from the recording alone."""
+
+import warnings
+
+import numpy as np
+
+from fem_dot.io.notes import listed
+from fem_dot.io.optodes import Probe
+
+FEWEST_SAMPLES = 16
+"""Fewer samples do not tell a channel's noise."""
+_DIM = 5.0
+"""Rectified dark noise has a level of 1 to 2 times its deviation, and working channels 50 or more."""
+_DIMMER = 0.1
+"""A dark channel also has less than this share of the good channels' ratio, so a noisy recording stays."""
+_FALL = 30.0
+"""Light that falls by this factor over an optode's distances cannot be mistaken for a constant."""
+_STEADY = 2.0
+"""Readings within this factor of one another count as a constant."""
+_ALIKE = 0.15
+"""Distances within this share of each other receive about the same light."""
+
+
+def dark_channels(
+    series: np.ndarray, links: np.ndarray, wavelength_nm: np.ndarray, probe: Probe
+) -> np.ndarray:
+    """Whether each column of amplitudes is empty, lost in its own noise, or of a dark optode."""
+    with warnings.catch_warnings():
+        # A channel may hold nothing but gaps.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        level = np.nanmedian(series, axis=0)
+        # Steps between samples hardly feel pulse and drift, and their median no spike. For normal noise that
+        # median is 0.954 deviations.
+        noise = np.nanmedian(np.abs(np.diff(series, axis=0)), axis=0) / 0.954
+    dark = ~(level > 0)
+    if len(series) < FEWEST_SAMPLES or dark.all():
+        return dark
+    unsteadiness = np.where(dark, np.inf, np.nan_to_num(noise) / np.where(dark, 1, level))
+    good = np.quantile(unsteadiness[~dark], 0.1)
+    dark |= unsteadiness > max(1 / _DIM, good / _DIMMER)
+    distance = probe.distances(links)
+    for wavelength in np.unique(wavelength_nm):
+        for numbers in links.T:
+            for number in np.unique(numbers):
+                lit = ~dark & (wavelength_nm == wavelength)
+                own, others = lit & (numbers == number), lit & (numbers != number)
+                dark[own] = _constant(level[own], distance[own], level[others], distance[others])
+    return dark
+
+
+def _constant(level: np.ndarray, distance: np.ndarray, others: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether an optode reads one low value at distances over which the light of the others falls steeply.
+
+    This finds a dark offset that is steady, or was smoothed, and so is not lost in its noise.
+    """
+    if len(level) < 3 or level.max() > _STEADY * level.min():
+        return False
+    near, far = (others[np.abs(theirs - end) <= _ALIKE * end] for end in (distance.min(), distance.max()))
+    return bool(len(near) and len(far) and np.median(near) > _FALL * max(np.median(far), level.max()))
+
+
+def dark_notes(
+    name: str, dark: np.ndarray, links: np.ndarray, wavelength_nm: np.ndarray, probe: Probe
+) -> list[str]:
+    """Sentences that name the dark channels. An optode is named itself where it is dark as a whole."""
+    notes, rest = [], dark.copy()
+    wavelengths = np.unique(wavelength_nm)
+    scopes = [("", np.ones(len(dark), dtype=bool))]
+    scopes += [(f" at {each:g} nm", wavelength_nm == each) for each in wavelengths if len(wavelengths) > 1]
+    for where, scope in scopes:
+        for end in (1, 0):
+            for number in np.unique(links[rest & scope, end]):
+                own = scope & (links[:, end] == number)
+                if dark[own].all() and len(np.unique(links[own & rest], axis=0)) > 1:
+                    names = listed(map(probe.channel_name, links[own]))
+                    notes.append(
+                        f"{name}: {probe.optode_name(end, number)} is dark{where}, "
+                        f"so its {own.sum()} channels are left out ({names})"
+                    )
+                    rest &= ~own
+    if count := int(rest.sum()):
+        names = listed(
+            probe.channel_name(link) + (f" at {wavelength:g} nm" if len(wavelengths) > 1 else "")
+            for link, wavelength in zip(links[rest], wavelength_nm[rest], strict=True)
+        )
+        notes.append(
+            f"{name}: {count} dark {'channel is' if count == 1 else 'channels are'} left out ({names})"
+        )
+    return notes
