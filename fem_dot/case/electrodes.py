@@ -1,5 +1,6 @@
 """Electrode data from [electrodes] and [data]. Runs on one rank."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from fem_dot.case.layouts import current_patterns, on_rim
 from fem_dot.case.schema import CaseFile, ElectrodesTable, MeshTable, allow_only
+from fem_dot.case.selection import chosen_voltages
 from fem_dot.data import ElectrodeData
 from fem_dot.errors import InputError, Origin
-from fem_dot.io.electrodes import Electrodes, read_electrode_data, read_electrodes
+from fem_dot.io.electrodes import Electrodes, pattern_ids, read_electrode_data, read_electrodes
 from fem_dot.io.tanks import Tank, read_tank
 
 TANK_RINGS = 28
@@ -30,18 +32,22 @@ def read_electrical(
     """The data, and the mesh table, which a known tank may fill in."""
     layout, table, mesh = case.electrodes or ElectrodesTable(), case.data, case.mesh
     if table.file is not None and table.suffix == ".mat":
-        allow_only(path, "data", table, ("file", "reference", "noise", "level"), "electrode data")
+        allow_only(path, "data", table, ("file", "reference", "noise", "level", "exclude"), "electrode data")
         allow_only(path, "electrodes", layout, ("contact_impedance",), "a .mat file, which brings its tank")
         tank = read_tank(table.file, reference=table.reference, level=table.level)
         data = modelled(tank)
+        ids = _numbers(len(data.centres))
         if dim == 3:
             raise InputError(f"{path}: the {tank.name} tank is two-dimensional, but [mesh] is not")
         if mesh.file is None and mesh.shape in (None, "disc"):
             radius = mesh.radius or tank.radius
             mesh = replace(mesh, shape="disc", radius=radius, cell_size=mesh.cell_size or radius / TANK_RINGS)
     else:
-        allow_only(path, "data", table, ("file", "reference", "noise"), "electrode data in a table")
+        allow_only(
+            path, "data", table, ("file", "reference", "noise", "exclude"), "electrode data in a table"
+        )
         electrodes = _electrodes(path, layout, mesh, dim)
+        ids = electrodes.ids
         if table.file is not None:
             reference = table.reference if measured else None
             data = read_electrode_data(
@@ -64,7 +70,16 @@ def read_electrical(
             )
     if (impedance := layout.contact_impedance) is not None:
         data = replace(data, contact_impedance=None if isinstance(impedance, str) else impedance)
+    if table.exclude:
+        names = [_numbers(matrix.shape[1]) for matrix in (data.injections, data.patterns)]
+        if table.file is not None and layout.patterns is not None:
+            names = pattern_ids(table.file, electrodes, layout.patterns)
+        data = chosen_voltages(path, table, data, ids, names)
     return replace(data, noise=table.noise), mesh
+
+
+def _numbers(count: int) -> Sequence[str]:
+    return [str(number + 1) for number in range(count)]
 
 
 def _electrodes(path: Path, layout: ElectrodesTable, mesh: MeshTable, dim: int | None) -> Electrodes:
@@ -88,7 +103,7 @@ def _electrodes(path: Path, layout: ElectrodesTable, mesh: MeshTable, dim: int |
             f"overlap on a rim of length {rim:.4g}"
         )
     return Electrodes(
-        ids=[str(number + 1) for number in range(layout.count)],
+        ids=_numbers(layout.count),
         centres=centres,
         width=np.full(layout.count, layout.width),
         height=None if layout.height is None else np.full(layout.count, layout.height),

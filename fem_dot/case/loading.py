@@ -40,12 +40,22 @@ class Case:
     node_count: int | None = None
     nodes: np.ndarray | None = None
     """On rank 0, the mesh file's nodes, for the exports that give a value to each."""
+    refractive_index: np.ndarray | None = None
+    """On rank 0, the index of each of those nodes where they differ, which a NIRFAST export keeps."""
 
     def save(self, result: Result, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Like `Result.save`, with the case's exports. Collective."""
         from fem_dot.output import save
 
-        save(result, folder, plot=plot, exports=self.exports, node_count=self.node_count, nodes=self.nodes)
+        save(
+            result,
+            folder,
+            plot=plot,
+            exports=self.exports,
+            node_count=self.node_count,
+            nodes=self.nodes,
+            refractive_index=self.refractive_index,
+        )
 
 
 def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -69,7 +79,9 @@ def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Cas
     if case.output.truth is not None:
         truth = inclusions_of(case.output.truth, read_case(comm, case.output.truth), problem)
     nodes = body.file.points if body.file is not None and {"nirfast", "toast"} & {*exports} else None
-    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes)
+    index = None if body.file is None else body.file.properties.get("refractive_index")
+    index = index if index is not None and np.ptp(index) > 0 else None
+    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes, index)
 
 
 def read_case(comm: MPI.Comm, path: Path) -> CaseFile:
@@ -98,7 +110,7 @@ def assemble(
     file, dim = (None, case.mesh.dim) if body is None else (body.file, body.mesh.geometry.dim)
     data, mesh = on_root(comm, lambda: _read_data(path, case, file, dim, measured))
     if data is not None:
-        data = noted(data, *comm.bcast(file.notes if file else ()))
+        data = noted(_with_stated_noise(path, case, data), *comm.bcast(file.notes if file else ()))
     return replace(case, mesh=mesh), body or build_shape(comm, path, mesh, data, case.solver.memory_gb), data
 
 
@@ -132,6 +144,15 @@ def inclusions_of(path: Path, case: CaseFile, problem: Problem) -> dict[str, lis
                 )
         inclusions[name] = table.inclusions
     return inclusions
+
+
+def _with_stated_noise(path: Path, case: CaseFile, data: Data) -> Data:
+    """Return the data without a table's column of noise wherever the case states that noise itself."""
+    for key in ("noise", "phase_noise_deg"):
+        if getattr(case.data, key) is not None and getattr(data, f"channel_{key}", None) is not None:
+            note = f"{path}: [data] {key} takes the place of the column '{key}' in {data.origin.name}"
+            data = noted(replace(data, **{f"channel_{key}": None}), note)  # type: ignore[arg-type]
+    return data
 
 
 def _refuse_foreign_files(case: CaseFile) -> None:

@@ -9,6 +9,7 @@ from fem_dot.case.layouts import all_pairs, on_rim
 from fem_dot.case.plausibility import index_notes, unit_notes
 from fem_dot.case.recording import from_snirf
 from fem_dot.case.schema import CaseFile, MeshTable, OpticsTable, allow_only
+from fem_dot.case.selection import chosen_channels
 from fem_dot.case.spectra import with_spectra
 from fem_dot.data import OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
@@ -17,6 +18,7 @@ from fem_dot.io.mesh import MeshFile
 from fem_dot.io.notes import noted
 
 COMMON_KEYS = ("file", "reference", "noise", "phase_noise_deg", "wavelength_nm")
+SELECTION_KEYS = ("min_distance", "max_distance", "exclude")
 FORMAT_KEYS = {
     ".fem": ("phase_file", "reference_phase_file", "link_order"),
     ".snirf": ("window", "baseline", "stimulus", "block", "phase_unit", "phase_sign"),
@@ -37,13 +39,14 @@ def read_optical(
 ) -> tuple[OptodeData, MeshTable]:
     """The data, and the mesh table, which a SNIRF probe may fill in."""
     optics, table, mesh = case.optics or OpticsTable(), case.data, case.mesh
-    keys = (*COMMON_KEYS, *FORMAT_KEYS.get(table.suffix, ()))
+    keys = (*COMMON_KEYS, *SELECTION_KEYS, *FORMAT_KEYS.get(table.suffix, ()))
     allow_only(path, "data", table, keys, f"optode data{f' in a {table.suffix} file' if table.file else ''}")
     instrument = None
     if table.suffix == ".snirf":
         data, probe, mesh = from_snirf(path, case, dim)
     else:
         instrument = _instrument(path, case, file, dim)
+        probe = instrument.probe
         if table.file is None:
             data = _every_channel(path, instrument)
         else:
@@ -54,7 +57,7 @@ def read_optical(
     if optics.frequency_mhz is None and data.phase is not None and not data.frequency_mhz:
         raise InputError(f"{path}: {data.origin.name} has phases, so [optics] needs frequency_mhz")
     if optics.frequency_mhz == 0:
-        data = replace(data, phase=None, reference_phase=None)
+        data = replace(data, phase=None, reference_phase=None, channel_phase_noise_deg=None)
     if file is not None and "refractive_index" in file.properties:
         index = np.median(file.properties["refractive_index"][file.used])
         data = replace(data, refractive_index=float(index))
@@ -76,7 +79,7 @@ def read_optical(
         notes += unit_notes(data)
     if file is not None and "refractive_index" in file.properties:
         notes += index_notes(file, data.refractive_index)
-    return noted(data, *notes), mesh
+    return noted(chosen_channels(path, table, data, probe), *notes), mesh
 
 
 def _adjusted(group: Optodes, width: float | None, fixed: bool | str | None, name: str) -> Optodes:

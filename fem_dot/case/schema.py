@@ -123,6 +123,13 @@ class DataTable:
     phase_unit: Literal["deg", "rad"] | None = None
     phase_sign: Literal["lag", "lead"] | None = None
     level: Literal[1, 2, 3, 4, 5, 6, 7] | None = None
+    min_distance: NonNegative | None = None
+    max_distance: Positive | None = None
+    exclude: list[str | int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if (self.min_distance or 0) > (self.max_distance or float("inf")):
+            raise InputError(f"min_distance is {self.min_distance:g}, above max_distance")
 
     @property
     def suffix(self) -> str:
@@ -174,7 +181,7 @@ class CaseFile:
     chromophores: dict[str, CoefficientTable] = field(default_factory=dict)
     scatter_amplitude: CoefficientTable | None = None
     scatter_power: CoefficientTable | None = None
-    data: DataTable = DataTable()
+    data: DataTable = field(default_factory=DataTable)
     solver: SolverTable = field(default_factory=SolverTable)
     simulation: SimulationTable = SimulationTable()
     output: OutputTable = OutputTable()

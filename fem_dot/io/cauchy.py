@@ -1,4 +1,4 @@
-"""Cauchy data as a table: `experiment,x,y[,z],flux,value`."""
+"""Cauchy data as a table: `experiment,x,y[,z],flux,value[,noise]`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -25,28 +25,34 @@ def read_cauchy(
     An empty `value` marks a sample that gives only the flux. With `measured=False`, as for a simulation,
     that column is not read.
     """
-    table = read_table(path, ("experiment", "x", "y", "flux") + (("value",) if measured else ()), ("z",))
+    table = read_table(
+        path, ("experiment", "x", "y", "flux") + (("value",) if measured else ()), ("z", "noise")
+    )
     names, experiment = rows.ranked(rows.labels(table, "experiment"))
     points = rows.coordinates(table, dim)
     flux = table.numbers("flux")
     value = table.numbers("value", missing=True) if measured else None
     if value is not None and np.isnan(value).all():
         raise InputError(f"{table.name}: column 'value' holds no number")
-    order = rows.canonical([experiment, points], [flux, value], table.origin(), "experiment and point")
+    noise = rows.deviations(table, "noise", value) if value is not None and "noise" in table else None
+    if noise is not None and table.units["noise"] not in ("", table.units["value"]):
+        raise InputError(f"{table.name}: column 'noise' must be in the unit of 'value'")
+    order = rows.canonical([experiment, points], [flux, value, noise], table.origin(), "experiment and point")
     numbered = all(name.isascii() and name.isdigit() for name in names)
     data = CauchyData(
         experiment=np.array([int(name) for name in names] if numbered else names)[experiment[order]],
         points=points[order],
         flux=flux[order],
         value=None if value is None else value[order],
+        channel_noise=None if noise is None else noise[order],
         origin=table.origin(order),
     )
     if reference is None:
         return data
-    return replace(data, reference=_reference_values(data, read_cauchy(reference, dim=points.shape[1])))
+    return _with_reference(data, read_cauchy(reference, dim=points.shape[1]))
 
 
-def _reference_values(data: CauchyData, reference: CauchyData) -> np.ndarray:
+def _with_reference(data: CauchyData, reference: CauchyData) -> CauchyData:
     from scipy.spatial import KDTree
 
     assert reference.value is not None
@@ -66,7 +72,8 @@ def _reference_values(data: CauchyData, reference: CauchyData) -> np.ndarray:
     )
     differs = np.abs(rows.matched(reference.flux, found) - data.flux) > _SAME_FLUX * np.abs(data.flux).max()
     refuse_rows(differs, data.origin.at, f"the reference {name} has another flux here; it must be the same")
-    return values
+    noise = rows.pooled(data.channel_noise, reference.channel_noise, found)
+    return replace(data, reference=values, channel_noise=noise)
 
 
 def write_cauchy(path: Path | str, data: CauchyData) -> None:

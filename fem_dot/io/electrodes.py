@@ -45,6 +45,8 @@ class _Readings:
     sense: np.ndarray
     current: np.ndarray
     voltage: np.ndarray
+    noise: np.ndarray | None
+    """The standard deviation of each voltage over its current."""
     origin: Origin
 
 
@@ -80,8 +82,8 @@ def read_electrode_data(
 ) -> ElectrodeData:
     """Read `a,b,m,n,voltage[,current]`, or with a table of `patterns`, `injection,measurement,voltage`.
 
-    A combination that no row gives, or whose cell is empty, is missing. With `measured=False`, as for a
-    simulation, the voltages are not read.
+    An optional column `noise` is each voltage's standard deviation. A combination that no row gives, or whose
+    cell is empty, is missing. With `measured=False`, as for a simulation, the voltages are not read.
     """
     named = None if patterns is None else _read_patterns(patterns, electrodes)
     readings = _read_voltages(path, electrodes, named, measured)
@@ -111,6 +113,7 @@ def read_electrode_data(
         injections=injections * current,
         patterns=weights,
         voltages=as_matrix(readings.voltage / readings.current) if measured else None,
+        channel_noise=None if readings.noise is None else as_matrix(readings.noise),
         origin=Origin(str(path)),
     )
     if reference is None:
@@ -118,7 +121,20 @@ def read_electrode_data(
     other = _read_voltages(reference, electrodes, named, True)
     found = rows.matching(np.hstack([readings.drive, readings.sense]), np.hstack([other.drive, other.sense]))
     rows.check_overlap(found, readings.origin, other.origin.name)
-    return replace(data, reference=as_matrix(rows.matched(other.voltage / other.current, found)))
+    noise = rows.pooled(readings.noise, other.noise, found)
+    return replace(
+        data,
+        reference=as_matrix(rows.matched(other.voltage / other.current, found)),
+        channel_noise=None if noise is None else as_matrix(noise),
+    )
+
+
+def pattern_ids(path: Path | str, electrodes: Electrodes, patterns: Path | str) -> list[Sequence[str]]:
+    """The names of the injections and of the measurements that `read_electrode_data` gives, in its order."""
+    named = _read_patterns(patterns, electrodes)
+    readings = _read_voltages(path, electrodes, named, False)
+    used = (np.unique(readings.drive), np.unique(readings.sense))
+    return [[ids[column] for column in columns] for ids, columns in zip(named.ids, used, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,12 +185,12 @@ def _read_voltages(
 ) -> _Readings:
     value = ("voltage",) if measured else ()
     if named is None:
-        table = read_table(path, ("a", "b", "m", "n", *value), ("current",))
+        table = read_table(path, ("a", "b", "m", "n", *value), ("current", "noise"))
         a, b, m, n = (electrodes.look_up(table, column) for column in "abmn")
         refuse_rows((a == b) | (m == n), table.at, "a and b, and m and n, must be different electrodes")
         drive, sense = np.column_stack([a, b]), np.column_stack([m, n])
     else:
-        table = read_table(path, (*_KINDS, *value), ("current",))
+        table = read_table(path, (*_KINDS, *value), ("current", "noise"))
         drive, sense = (
             rows.look_up(rows.labels(table, word), ids, table.origin(), word, named.name)[:, None]
             for word, ids in zip(_KINDS, named.ids, strict=True)
@@ -187,8 +203,14 @@ def _read_voltages(
         voltage = table.numbers("voltage", missing=True) * table.factor("voltage", _VOLTS)
         if np.isnan(voltage).all():
             raise InputError(f"{table.name}: column 'voltage' holds no number")
-    order = rows.canonical([drive, sense], [current, voltage], table.origin(), "injection and measurement")
-    return _Readings(drive[order], sense[order], current[order], voltage[order], table.origin(order))
+    noise = None
+    if measured and "noise" in table:
+        factor = table.factor("noise" if table.units["noise"] else "voltage", _VOLTS)
+        noise = rows.deviations(table, "noise", voltage) * factor / np.abs(current)
+    values = [current, voltage, noise]
+    order = rows.canonical([drive, sense], values, table.origin(), "injection and measurement")
+    noise = None if noise is None else noise[order]
+    return _Readings(drive[order], sense[order], current[order], voltage[order], noise, table.origin(order))
 
 
 def write_electrodes(path: Path | str, data: ElectrodeData) -> None:

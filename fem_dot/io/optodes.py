@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from fem_dot.io.table import read_table, write_table
 
 _KINDS = {"source": ("src", "s"), "detector": ("det", "d")}
 _ALIASES = {"src": "source", "det": "detector", "wavelength": "wavelength_nm", "phase_°": "phase_deg"}
+_NOISES = ("channel_noise", "channel_phase_noise_deg")
 _PER_CHANNEL = ("links", "amplitude", "phase", "reference_amplitude", "reference_phase", "wavelength_nm")
+_SHARES = {"%": 0.01}
 _PER_MILLIMETRE = {"1/mm": 1.0, "mm^-1": 1.0, "1/cm": 0.1, "cm^-1": 0.1}
 _DEGREES = {"deg": 1.0, "°": 1.0}
 _SAME_WAVELENGTH_NM = 0.01
@@ -85,12 +88,14 @@ def read_optodes(path: Path | str, *, dim: int | None = None, length_unit: str |
 def read_optode_data(path: Path | str, probe: Probe, *, measured: bool = True) -> OptodeData:
     """Read `source,detector,amplitude[,phase_deg][,wavelength_nm]`. An empty amplitude is a dead channel.
 
+    The optional columns `noise`, as a share of the amplitude, and `phase_noise_deg` are standard deviations.
     With `measured=False`, as for a simulation, only the channels are read.
     """
     required = ("source", "detector") + (("amplitude",) if measured else ())
-    table = read_table(path, required, ("phase_deg", "phase_rad", "wavelength_nm"), aliases=_ALIASES)
+    optional = ("phase_deg", "phase_rad", "wavelength_nm", "noise", "phase_noise_deg")
+    table = read_table(path, required, optional, aliases=_ALIASES)
     links = probe.links(rows.labels(table, "source"), rows.labels(table, "detector"), table.origin())
-    amplitude = phase = wavelength = None
+    amplitude = phase = wavelength = noise = phase_noise = None
     if "wavelength_nm" in table:
         wavelength = table.numbers("wavelength_nm") * table.factor("wavelength_nm", {"nm": 1.0})
         refuse_rows(wavelength <= 0, table.at, "the wavelength must be positive")
@@ -102,7 +107,16 @@ def read_optode_data(path: Path | str, probe: Probe, *, measured: bool = True) -
             phase = np.radians(table.numbers("phase_deg", missing=True) * table.factor("phase_deg", _DEGREES))
         elif "phase_rad" in table:
             phase = table.numbers("phase_rad", missing=True) * table.factor("phase_rad", {"rad": 1.0})
-    return channels(probe, links, table.origin(), amplitude, phase, wavelength)
+        alive = np.where(amplitude > 0, amplitude, np.nan)
+        if "noise" in table:
+            noise = rows.deviations(table, "noise", alive) * table.factor("noise", _SHARES)
+            cause = "'noise' is a share of the amplitude, so 1 % is 0.01; or head the column 'noise (%)'"
+            if np.median(noise[amplitude > 0] if (amplitude > 0).any() else [0]) >= 1:
+                refuse_rows(noise >= 1, table.at, cause)
+        if "phase_noise_deg" in table and phase is not None and np.nan_to_num(phase).any():
+            phase_noise = rows.deviations(table, "phase_noise_deg", alive + phase)
+            phase_noise = phase_noise * table.factor("phase_noise_deg", _DEGREES)
+    return channels(probe, links, table.origin(), amplitude, phase, wavelength, noise, phase_noise)
 
 
 def channels(
@@ -112,6 +126,8 @@ def channels(
     amplitude: np.ndarray | None = None,
     phase: np.ndarray | None = None,
     wavelength_nm: np.ndarray | None = None,
+    noise: np.ndarray | None = None,
+    phase_noise_deg: np.ndarray | None = None,
 ) -> OptodeData:
     """Data sorted by wavelength, source and detector. Phases that are all zero or missing are none."""
     if not len(links):
@@ -125,10 +141,14 @@ def channels(
         amplitude=amplitude,
         phase=phase if phase is not None and np.nan_to_num(phase).any() else None,
         wavelength_nm=wavelength_nm,
+        channel_noise=noise,
+        channel_phase_noise_deg=phase_noise_deg,
         origin=origin,
     )
     key = "source and detector" if wavelength_nm is None else "source, detector and wavelength"
-    return take(data, rows.canonical([channel_keys(data)], [amplitude, phase], origin, key))
+    return take(
+        data, rows.canonical([channel_keys(data)], [amplitude, phase, noise, phase_noise_deg], origin, key)
+    )
 
 
 def with_reference(data: OptodeData, reference: OptodeData) -> OptodeData:
@@ -143,7 +163,8 @@ def with_reference(data: OptodeData, reference: OptodeData) -> OptodeData:
     rows.check_overlap(found, data.origin, name)
     phase = None if data.phase is None or reference.phase is None else rows.matched(reference.phase, found)
     data = replace(data, reference_amplitude=rows.matched(reference.amplitude, found), reference_phase=phase)
-    return noted(data, *reference.origin.notes)
+    noises: dict[str, Any] = {n: rows.pooled(getattr(data, n), getattr(reference, n), found) for n in _NOISES}
+    return noted(replace(data, **noises), *reference.origin.notes)
 
 
 def at_wavelengths(data: OptodeData, wavelengths_nm: float | Sequence[float]) -> OptodeData:
@@ -175,7 +196,8 @@ def channel_keys(data: OptodeData) -> np.ndarray:
 
 def take(data: OptodeData, chosen: np.ndarray) -> OptodeData:
     """Only the chosen channels."""
-    arrays = {name: values[chosen] for name in _PER_CHANNEL if (values := getattr(data, name)) is not None}
+    names = (*_PER_CHANNEL, *_NOISES)
+    arrays = {name: values[chosen] for name in names if (values := getattr(data, name)) is not None}
     return replace(data, origin=rows.origin_of(data.origin, chosen), **arrays)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_dot.errors import InputError, Origin
-from fem_dot.io.numbers import parse_number
+from fem_dot.io.numbers import parse_number, refuse_rows
 from fem_dot.io.table import Table
 from fem_dot.io.text import quoted
 
@@ -122,6 +122,24 @@ def matching(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
 def matched(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values at rows from `matching`, and NaN where there is none."""
     return np.where(rows >= 0, values[rows], np.nan)
+
+
+def deviations(table: Table, column: str, values: np.ndarray) -> np.ndarray:
+    """A column of standard deviations, which must be positive in each row whose value is not NaN."""
+    given = table.numbers(column, missing=True)
+    refuse_rows(~np.isnan(values) & ~(given > 0), table.at, f"'{column}' must be a positive number")
+    return given
+
+
+def pooled(own: np.ndarray | None, reference: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """The one deviation for a measurement and its reference that gives their difference its true variance.
+
+    `rows` are from `matching`. Where only one of the two states a deviation, both are taken to have it.
+    """
+    if reference is None:
+        return own
+    other = matched(reference, rows)
+    return other if own is None else np.where(np.isnan(other), own, np.sqrt((own**2 + other**2) / 2))
 
 
 def check_overlap(rows: np.ndarray, origin: Origin, reference: str) -> None:

@@ -23,6 +23,7 @@ def write_exports(
     summary: Mapping[str, Any],
     node_count: int | None,
     nodes: np.ndarray | None,
+    refractive_index: np.ndarray | None = None,
 ) -> list[str]:
     """Write those of the formats that suit the result, and return a warning for each that does not."""
     names = [
@@ -36,7 +37,9 @@ def write_exports(
             elif kind == "toast":
                 _write_toast(folder, _by_file_row(nodal, names, node_count, nodes))
             else:
-                _write_nirfast(folder, _by_file_row(nodal, names, node_count, nodes), summary)
+                _write_nirfast(
+                    folder, _by_file_row(nodal, names, node_count, nodes), summary, refractive_index
+                )
         except InputError as error:
             warnings.append(f"no {kind} export: {error}")
     return warnings
@@ -74,13 +77,15 @@ def _write_toast(folder: Path, columns: Mapping[str, np.ndarray]) -> None:
         write_nim(folder / f"result_{name}.nim", values)
 
 
-def _write_nirfast(folder: Path, columns: Mapping[str, np.ndarray], summary: Mapping[str, Any]) -> None:
+def _write_nirfast(
+    folder: Path, columns: Mapping[str, np.ndarray], summary: Mapping[str, Any], each: np.ndarray | None
+) -> None:
     from fem_dot.io.nirfast import write_param
 
     path, index = folder / "result.param", summary.get("instrument", {}).get("refractive_index")
     if "scatter_amplitude" in columns:
         write_param(path, {name: values for name, values in columns.items() if name not in DERIVED})
     elif "musp" in columns and index is not None:
-        write_param(path, columns, index)
+        write_param(path, columns, index if each is None else each)
     else:
         raise InputError("a .param file needs mua, musp and a refractive index, which only optode data give")

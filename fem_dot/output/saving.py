@@ -61,12 +61,14 @@ def save(
     exports: Iterable[str] = (),
     node_count: int | None = None,
     nodes: np.ndarray | None = None,
+    refractive_index: np.ndarray | None = None,
 ) -> None:
     """Write a result in place of the folder's earlier one. Collective.
 
     `exports` is any of `EXPORTS`. Nodal exports have a row for each of the `node_count` nodes of the user's
     mesh file. Those that no cell uses get the background or, given the coordinates of all `nodes`, the field
-    where they lie. An export or figure that cannot be made costs only a warning on standard error.
+    where they lie. A NIRFAST export has each node's `refractive_index`, or else the model's one.
+    An export or figure that cannot be made costs only a warning on standard error.
     """
     folder, exports = Path(folder), set(exports)
     if unknown := sorted(exports - set(EXPORTS)):
@@ -78,7 +80,7 @@ def save(
     def finish(stage: Path) -> None:
         write_vtu(stage / FIELDS, nodal)
         write_fit(stage / FIT, result.fit)
-        warnings = write_exports(stage, exports, nodal, result.summary, node_count, nodes)
+        warnings = write_exports(stage, exports, nodal, result.summary, node_count, nodes, refractive_index)
         for name in sorted(path.name for path in stage.iterdir()):
             if is_foreign(folder, name):
                 warnings.append(f"{folder / name} is not from an earlier result, so it was not replaced")
