@@ -25,18 +25,16 @@ def read_cauchy(
     An empty `value` marks a sample that gives only the flux. With `measured=False`, as for a simulation,
     that column is not read.
     """
-    table = read_table(
-        path, ("experiment", "x", "y", "flux") + (("value",) if measured else ()), ("z", "noise")
-    )
+    table = read_table(path, ("experiment", "x", "y", "flux") + (("value",) if measured else ()), ("z",))
     names, experiment = rows.ranked(rows.labels(table, "experiment"))
     points = rows.coordinates(table, dim)
     flux = table.numbers("flux")
     value = table.numbers("value", missing=True) if measured else None
     if value is not None and np.isnan(value).all():
         raise InputError(f"{table.name}: column 'value' holds no number")
-    noise = rows.deviations(table, "noise", value) if value is not None and "noise" in table else None
-    if noise is not None and table.units["noise"] not in ("", table.units["value"]):
-        raise InputError(f"{table.name}: column 'noise' must be in the unit of 'value'")
+    noise = None
+    if value is not None:
+        noise = rows.deviations(table, "noise", value, {table.units["value"] or "no unit": 1.0})
     order = rows.canonical([experiment, points], [flux, value, noise], table.origin(), "experiment and point")
     numbered = all(name.isascii() and name.isdigit() for name in names)
     data = CauchyData(

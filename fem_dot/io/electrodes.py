@@ -185,12 +185,12 @@ def _read_voltages(
 ) -> _Readings:
     value = ("voltage",) if measured else ()
     if named is None:
-        table = read_table(path, ("a", "b", "m", "n", *value), ("current", "noise"))
+        table = read_table(path, ("a", "b", "m", "n", *value), ("current",))
         a, b, m, n = (electrodes.look_up(table, column) for column in "abmn")
         refuse_rows((a == b) | (m == n), table.at, "a and b, and m and n, must be different electrodes")
         drive, sense = np.column_stack([a, b]), np.column_stack([m, n])
     else:
-        table = read_table(path, (*_KINDS, *value), ("current", "noise"))
+        table = read_table(path, (*_KINDS, *value), ("current",))
         drive, sense = (
             rows.look_up(rows.labels(table, word), ids, table.origin(), word, named.name)[:, None]
             for word, ids in zip(_KINDS, named.ids, strict=True)
@@ -204,12 +204,11 @@ def _read_voltages(
         if np.isnan(voltage).all():
             raise InputError(f"{table.name}: column 'voltage' holds no number")
     noise = None
-    if measured and "noise" in table:
-        factor = table.factor("noise" if table.units["noise"] else "voltage", _VOLTS)
-        noise = rows.deviations(table, "noise", voltage) * factor / np.abs(current)
+    if measured:
+        noise = rows.deviations(table, "noise", voltage, _VOLTS | {"": table.factor("voltage", _VOLTS)})
     values = [current, voltage, noise]
     order = rows.canonical([drive, sense], values, table.origin(), "injection and measurement")
-    noise = None if noise is None else noise[order]
+    noise = None if noise is None else (noise / np.abs(current))[order]
     return _Readings(drive[order], sense[order], current[order], voltage[order], noise, table.origin(order))
 
 

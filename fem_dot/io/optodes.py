@@ -92,7 +92,7 @@ def read_optode_data(path: Path | str, probe: Probe, *, measured: bool = True) -
     With `measured=False`, as for a simulation, only the channels are read.
     """
     required = ("source", "detector") + (("amplitude",) if measured else ())
-    optional = ("phase_deg", "phase_rad", "wavelength_nm", "noise", "phase_noise_deg")
+    optional = ("phase_deg", "phase_rad", "wavelength_nm", "phase_noise_deg")
     table = read_table(path, required, optional, aliases=_ALIASES)
     links = probe.links(rows.labels(table, "source"), rows.labels(table, "detector"), table.origin())
     amplitude = phase = wavelength = noise = phase_noise = None
@@ -108,14 +108,12 @@ def read_optode_data(path: Path | str, probe: Probe, *, measured: bool = True) -
         elif "phase_rad" in table:
             phase = table.numbers("phase_rad", missing=True) * table.factor("phase_rad", {"rad": 1.0})
         alive = np.where(amplitude > 0, amplitude, np.nan)
-        if "noise" in table:
-            noise = rows.deviations(table, "noise", alive) * table.factor("noise", _SHARES)
+        noise = rows.deviations(table, "noise", alive, _SHARES)
+        if noise is not None and (noise[amplitude > 0] >= 1).sum() > (amplitude > 0).sum() / 2:
             cause = "'noise' is a share of the amplitude, so 1 % is 0.01; or head the column 'noise (%)'"
-            if np.median(noise[amplitude > 0] if (amplitude > 0).any() else [0]) >= 1:
-                refuse_rows(noise >= 1, table.at, cause)
-        if "phase_noise_deg" in table and phase is not None and np.nan_to_num(phase).any():
-            phase_noise = rows.deviations(table, "phase_noise_deg", alive + phase)
-            phase_noise = phase_noise * table.factor("phase_noise_deg", _DEGREES)
+            refuse_rows(noise >= 1, table.at, cause)
+        if phase is not None and np.nan_to_num(phase).any():
+            phase_noise = rows.deviations(table, "phase_noise_deg", alive + phase, _DEGREES)
     return channels(probe, links, table.origin(), amplitude, phase, wavelength, noise, phase_noise)
 
 

@@ -124,11 +124,18 @@ def matched(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.where(rows >= 0, values[rows], np.nan)
 
 
-def deviations(table: Table, column: str, values: np.ndarray) -> np.ndarray:
-    """A column of standard deviations, which must be positive in each row whose value is not NaN."""
+def deviations(
+    table: Table, column: str, values: np.ndarray, units: Mapping[str, float]
+) -> np.ndarray | None:
+    """A column of standard deviations in one of the `units`, or None if it is absent or holds no digit.
+
+    They must be positive in each row whose value is not NaN.
+    """
+    if not any(re.search(r"\d", cell) for cell in table.columns.get(column, ())):
+        return None
     given = table.numbers(column, missing=True)
     refuse_rows(~np.isnan(values) & ~(given > 0), table.at, f"'{column}' must be a positive number")
-    return given
+    return given * table.factor(column, units)
 
 
 def pooled(own: np.ndarray | None, reference: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:

@@ -222,6 +222,8 @@ def test_the_noise_of_voltages_follows_their_unit_and_current_and_that_of_sample
     table = "experiment,x,y,flux,value,noise\n1,4,0,1,2,0.2\n1,0,0,1,1,0.1\n1,4,4,1,,\n"
     text = '[mesh]\nfile = "gmsh2.msh"\n[sigma]\nstart = 1\n[mu]\nstart = 1\n[data]\nfile = "a.csv"\n'
     np.testing.assert_allclose(load(text, {"a.csv": table}).problem.data.channel_noise, [0.1, 0.2, np.nan])
+    remarks = table.replace("0.2\n", "low\n").replace("0.1\n", "\n")
+    assert load(text, {"a.csv": remarks}).problem.data.channel_noise is None
 
 
 @pytest.mark.parametrize(
