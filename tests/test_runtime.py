@@ -33,7 +33,7 @@ with prompt_termination(0, "terminated"):
 
 
 def test_a_script_gets_past_a_killed_compilation_on_two_ranks(mpirun, tmp_path):
-    assert mpirun(1, "-c", COMPILING, tmp_path).returncode == 0
+    assert subprocess.run([sys.executable, "-c", COMPILING, tmp_path], timeout=120).returncode == 0
     (ready,) = tmp_path.glob("*.c.cached")
     ready.unlink()
     done = mpirun(2, "-c", COMPILING, tmp_path)

@@ -38,7 +38,6 @@ def run(shared, tmp_path, monkeypatch, capsys):
         ("snirf-dark-detector", (14, 24, -10), 0.027, "detector D4 (number 3) is dark, so its 8 channels"),
         ("snirf-nearly-flat", (14, 24, -10), None, ""),
         ("snirf-stim-ms", (38, 33, -9), 0.022, ""),
-        ("snirf-stim-off-rows", (38, 33, -9), 0.022, ""),
     ],
 )
 def test_the_absorber_is_found(run, tmp_path, folder, centre, value, words):
@@ -46,6 +45,13 @@ def test_the_absorber_is_found(run, tmp_path, folder, centre, value, words):
     found = json.loads((tmp_path / "out/summary.json").read_text())["inclusions"][0]
     assert np.linalg.norm(np.subtract(found["centre"], centre)) < 3 and found["value"] > 0.015
     assert value is None or found["value"] == pytest.approx(value, rel=0.25)
+
+
+def test_rows_of_value_zero_leave_the_data_of_the_same_recording_without_them(shared):
+    folders = [shared / "faults" / name for name in ("snirf-stim-off-rows", "snirf-stim-ms")]
+    ours, theirs = (load_case(folder / "case.toml").problem.data for folder in folders)
+    np.testing.assert_allclose(ours.amplitude, theirs.amplitude, rtol=1e-9)
+    np.testing.assert_allclose(ours.reference_amplitude, theirs.reference_amplitude, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

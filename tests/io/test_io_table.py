@@ -24,6 +24,7 @@ EXPECTED = {
     "value": [0.0125, 1500.5, -0.003, 0.75],
     "reference": None,
     "noise": None,
+    "channel_noise": None,
 }
 
 
