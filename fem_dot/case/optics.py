@@ -99,8 +99,8 @@ def _instrument(path: Path, case: CaseFile, file: MeshFile | None, dim: int | No
     if dim is None:
         raise InputError(f"{path}: [mesh] needs a file or a shape")
     if optics.ring is not None:
-        if optics.length_unit is not None:
-            raise InputError(f"{path}: [optics] length_unit does not apply to a ring; remove it")
+        if optics.length_unit not in (None, "mm"):
+            raise InputError(f"{path}: [optics] length_unit must be mm for a ring, as the shape's radius is")
         places = on_rim(path, case.mesh, "[optics] ring", np.arange(2 * optics.ring) * 180 / optics.ring)
         origin, ids = Origin(f"{path}, [optics] ring"), [str(number + 1) for number in range(optics.ring)]
         sources, detectors = (Optodes(positions=places[start::2], origin=origin) for start in (0, 1))

@@ -45,7 +45,7 @@ def read_structures(path: Path | str, names: Collection[str]) -> dict[str, dict[
         if h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
                 groups = {"": file} | {
-                    key: item for key, item in file.items() if isinstance(item, h5py.Group)
+                    key: item for key, item in file.items() if isinstance(item, h5py.Group) and key[0] != "#"
                 }
                 found = {
                     key: {n: _dataset(path, n, group[n]) for n in names if _is_array(group.get(n))}
