@@ -18,7 +18,10 @@ from fem_dot.data import Data
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
+from fem_dot.io.foreign import refuse_foreign
 from fem_dot.io.mesh import MeshFile
+from fem_dot.io.notes import noted
+from fem_dot.io.tanks import refuse_other_matlab
 from fem_dot.problem import Problem
 from fem_dot.result import Result
 from fem_dot.runtime.parallel import on_root
@@ -37,12 +40,22 @@ class Case:
     node_count: int | None = None
     nodes: np.ndarray | None = None
     """On rank 0, the mesh file's nodes, for the exports that give a value to each."""
+    refractive_index: np.ndarray | None = None
+    """On rank 0, the index of each of those nodes where they differ, which a NIRFAST export keeps."""
 
     def save(self, result: Result, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Like `Result.save`, with the case's exports. Collective."""
         from fem_dot.output import save
 
-        save(result, folder, plot=plot, exports=self.exports, node_count=self.node_count, nodes=self.nodes)
+        save(
+            result,
+            folder,
+            plot=plot,
+            exports=self.exports,
+            node_count=self.node_count,
+            nodes=self.nodes,
+            refractive_index=self.refractive_index,
+        )
 
 
 def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
@@ -66,7 +79,9 @@ def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Cas
     if case.output.truth is not None:
         truth = inclusions_of(case.output.truth, read_case(comm, case.output.truth), problem)
     nodes = body.file.points if body.file is not None and {"nirfast", "toast"} & {*exports} else None
-    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes)
+    index = None if body.file is None else body.file.properties.get("refractive_index")
+    index = index if index is not None and np.ptp(index) > 0 else None
+    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes, index)
 
 
 def read_case(comm: MPI.Comm, path: Path) -> CaseFile:
@@ -81,9 +96,12 @@ def assemble(
 
     Unless `measured`, only the layout of the data is needed, and Cauchy data without a file are None.
     """
+    on_root(comm, lambda: _refuse_foreign_files(case))
     for name, kind in (("optics", "optodes"), ("electrodes", "electrodes")):
         if getattr(case, name) is not None and case.kind != kind:
             raise InputError(f"{path}: [{name}] does not go with {KIND_NAMES[case.kind]}")
+    if case.mesh.length_unit is not None and case.kind != "optodes":
+        raise InputError(f"{path}: [mesh] length_unit applies only to optodes, which need mm; remove it")
     body = None
     if case.mesh.file is not None:
         body = read_body(comm, path, case.mesh)
@@ -91,6 +109,8 @@ def assemble(
         check_shape(path, case.mesh)
     file, dim = (None, case.mesh.dim) if body is None else (body.file, body.mesh.geometry.dim)
     data, mesh = on_root(comm, lambda: _read_data(path, case, file, dim, measured))
+    if data is not None:
+        data = noted(_with_stated_noise(path, case, data), *comm.bcast(file.notes if file else ()))
     return replace(case, mesh=mesh), body or build_shape(comm, path, mesh, data, case.solver.memory_gb), data
 
 
@@ -124,6 +144,25 @@ def inclusions_of(path: Path, case: CaseFile, problem: Problem) -> dict[str, lis
                 )
         inclusions[name] = table.inclusions
     return inclusions
+
+
+def _with_stated_noise(path: Path, case: CaseFile, data: Data) -> Data:
+    """Return the data without a table's column of noise wherever the case states that noise itself."""
+    for key in ("noise", "phase_noise_deg"):
+        if getattr(case.data, key) is not None and getattr(data, f"channel_{key}", None) is not None:
+            note = f"{path}: [data] {key} takes the place of the column '{key}' in {data.origin.name}"
+            data = noted(replace(data, **{f"channel_{key}": None}), note)  # type: ignore[arg-type]
+    return data
+
+
+def _refuse_foreign_files(case: CaseFile) -> None:
+    """Name an unsupported format before anything else, since no change to the case's keys would help."""
+    sensors = (case.optics and case.optics.optodes, case.electrodes and case.electrodes.file)
+    for file in (case.data.file, case.data.reference, case.mesh.file, *sensors):
+        if isinstance(file, Path):
+            refuse_foreign(file)
+    if case.data.file is not None and case.data.suffix == ".mat":
+        refuse_other_matlab(case.data.file)
 
 
 def _read_data(

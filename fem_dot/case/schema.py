@@ -22,6 +22,7 @@ SHAPE_KEYS = {
 """The keys that each shape needs, and those it may have."""
 
 type Kind = Literal["cauchy", "optodes", "electrodes"]
+type LengthUnit = Literal["um", "mm", "cm", "m"]
 type AtLeastOne = Annotated[float, "a number of at least 1", lambda value: 1 <= value < float("inf")]
 type Seed = Annotated[int, "a whole number that is not negative", lambda value: value >= 0]
 type RingCount = Annotated[int, "a whole number from 2 to 1000", lambda value: 2 <= value <= 1000]
@@ -42,6 +43,7 @@ class MeshTable:
     height: Positive | None = None
     cell_size: Positive | None = None
     edge_size: Positive | None = None
+    length_unit: LengthUnit | None = None
 
     @property
     def dim(self) -> int | None:
@@ -85,6 +87,7 @@ class OpticsTable:
     boundary: Literal["keijzer", "fresnel"] | Positive | None = None
     light_speed: Positive | None = None
     extinction: Path | None = None
+    length_unit: LengthUnit | None = None
 
     def __post_init__(self) -> None:
         if self.optodes is not None and self.ring is not None:
@@ -112,6 +115,7 @@ class DataTable:
     wavelength_nm: Positive | list[Positive] | None = None
     phase_file: Path | None = None
     reference_phase_file: Path | None = None
+    link_order: Literal["listed", "sorted"] | None = None
     window: tuple[Finite, Finite] | None = None
     baseline: tuple[Finite, Finite] | None = None
     stimulus: str | int | None = None
@@ -119,6 +123,13 @@ class DataTable:
     phase_unit: Literal["deg", "rad"] | None = None
     phase_sign: Literal["lag", "lead"] | None = None
     level: Literal[1, 2, 3, 4, 5, 6, 7] | None = None
+    min_distance: NonNegative | None = None
+    max_distance: Positive | None = None
+    exclude: list[str | int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if (self.min_distance or 0) > (self.max_distance or float("inf")):
+            raise InputError(f"min_distance is {self.min_distance:g}, above max_distance")
 
     @property
     def suffix(self) -> str:
@@ -170,7 +181,7 @@ class CaseFile:
     chromophores: dict[str, CoefficientTable] = field(default_factory=dict)
     scatter_amplitude: CoefficientTable | None = None
     scatter_power: CoefficientTable | None = None
-    data: DataTable = DataTable()
+    data: DataTable = field(default_factory=DataTable)
     solver: SolverTable = field(default_factory=SolverTable)
     simulation: SimulationTable = SimulationTable()
     output: OutputTable = OutputTable()

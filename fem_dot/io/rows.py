@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fem_dot.errors import InputError, Origin
-from fem_dot.io.numbers import parse_number
+from fem_dot.io.numbers import parse_number, refuse_rows
 from fem_dot.io.table import Table
 from fem_dot.io.text import quoted
 
 MILLIMETRES = {"mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3}
 _SUMMARIES = ("total", "sum", "mean", "average")
 """A spreadsheet's last row, which would otherwise pass for one more electrode or experiment."""
-_FLAT = 1e-9
-"""A spread in z below this share of the points' extent is rounding."""
+_FLAT = 1e-3
+"""A spread in z below this share of the points' extent is rounding, or a digitiser's scatter."""
 
 
 def labels(table: Table, column: str) -> list[str]:
@@ -123,6 +124,31 @@ def matched(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.where(rows >= 0, values[rows], np.nan)
 
 
+def deviations(
+    table: Table, column: str, values: np.ndarray, units: Mapping[str, float]
+) -> np.ndarray | None:
+    """A column of standard deviations in one of the `units`, or None if it is absent or holds no digit.
+
+    They must be positive in each row whose value is not NaN.
+    """
+    if not any(re.search(r"\d", cell) for cell in table.columns.get(column, ())):
+        return None
+    given = table.numbers(column, missing=True)
+    refuse_rows(~np.isnan(values) & ~(given > 0), table.at, f"'{column}' must be a positive number")
+    return given * table.factor(column, units)
+
+
+def pooled(own: np.ndarray | None, reference: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """The one deviation for a measurement and its reference that gives their difference its true variance.
+
+    `rows` are from `matching`. Where only one of the two states a deviation, both are taken to have it.
+    """
+    if reference is None:
+        return own
+    other = matched(reference, rows)
+    return other if own is None else np.where(np.isnan(other), own, np.sqrt((own**2 + other**2) / 2))
+
+
 def check_overlap(rows: np.ndarray, origin: Origin, reference: str) -> None:
     """A reference may lack some of the data's rows, but one that lacks most is of something else."""
     absent = rows < 0
@@ -135,4 +161,4 @@ def check_overlap(rows: np.ndarray, origin: Origin, reference: str) -> None:
 
 def origin_of(origin: Origin, rows: np.ndarray) -> Origin:
     """The origin of some of an array's rows."""
-    return origin if origin.lines is None else Origin(origin.name, np.asarray(origin.lines)[rows].tolist())
+    return origin if origin.lines is None else replace(origin, lines=np.asarray(origin.lines)[rows].tolist())
