@@ -25,8 +25,9 @@ ACCURACY = {
     "model-weight": "cases.model_weight",
     "optics": "optics.run",
 }
-SECTIONS = SPEED | ACCURACY
-GROUPS = {"speed": list(SPEED), "accuracy": list(ACCURACY)}
+TRUST = {"empty": "trust.empty", "intervals": "trust.intervals", "noisy-examples": "trust.noisy_examples"}
+SECTIONS = SPEED | ACCURACY | TRUST
+GROUPS = {"speed": list(SPEED), "accuracy": list(ACCURACY), "trust": list(TRUST)}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 

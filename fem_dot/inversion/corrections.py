@@ -37,6 +37,8 @@ class Corrections:
     def __init__(self, setup: Setup, forward: Forward, calibration: Calibration) -> None:
         self._setup, self._forward, self._calibration = setup, forward, calibration
         self._relative = setup.measurements.data.reference is not None
+        self.poor_reference = calibration.poor > 0
+        """Whether the model misses the reference, and so is known to be wrong."""
         self._slopes = calibration.backgrounds.derivative(forward, calibration.background)
         # Without a reference the inclusions bias the fit of the backgrounds, which therefore goes on.
         spread = REFERENCE_MISMATCH if self._relative else BACKGROUND_SPREAD

@@ -25,7 +25,9 @@ def from_format_1(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
         )
     if not history:
         fits = json.loads(str(arrays.get("shared_shape_fits", "[]")))
-        return Progress(first_shapes=fits[-1][0] if fits else [])
+        # Its shapes lack the last parameter, which is the contrast in a partner coefficient.
+        shapes = [(field, limit, [*numbers, 0.0]) for field, limit, numbers in (fits[-1][0] if fits else ())]
+        return Progress(first_shapes=shapes)
 
     def nodal(key: str) -> np.ndarray:
         return arrays[f"nodal_{key}"].ravel() if f"nodal_{key}" in arrays else np.zeros_like(x)

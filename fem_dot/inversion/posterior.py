@@ -106,7 +106,7 @@ class _Laplace:
         mass = unknowns.graph.mass[segment.nodes[: unknowns.layout.owned]]
         volume, squares = total(unknowns.comm, np.array([mass.sum(), mass @ mass]))
         blur = BORDER_PRECISION * (squares / volume) ** (1 / dim)
-        shifts = (PLACE_SPREAD * unknowns.length) ** 2 * variances[2 : 2 + dim] + blur**2 / 4
+        shifts = (PLACE_SPREAD * unknowns.length) ** 2 * variances[2 : 2 + dim] + (blur / 3) ** 2
         # A sum of unequal squares is close to a multiple of a chi-squared variable (Satterthwaite).
         count = shifts.sum() ** 2 / (shifts @ shifts)
         radius = np.sqrt(2 * gammaincinv(count / 2, COVERAGE) * shifts.sum() / count)

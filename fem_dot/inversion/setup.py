@@ -109,7 +109,13 @@ def describe(problem: Problem, settings: Settings) -> list[str]:
         f"solver: {settings.method}, prior {settings.prior}, degree {setup.degree}, {solver} u-step; "
         f"at most about {plan.needed / resources.GB:.1f} of {plan.budget / resources.GB:.1f} GB"
     )
-    return [*lines, *problem.data.origin.notes, *measurements.data.notes, *setup.ignored]
+    return [
+        *lines,
+        *(
+            f"warning: {note}"
+            for note in (*problem.data.origin.notes, *measurements.data.notes, *setup.ignored)
+        ),
+    ]
 
 
 def _require_connected(graph: Graph) -> None:

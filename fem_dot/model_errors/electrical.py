@@ -96,6 +96,10 @@ class ElectricalErrors(ErrorModel[Electrical]):
             for direction in directions:
                 along = direction - (normals[nodes] @ direction)[:, None] * normals[nodes]
                 moves.append((nodes, shares[:, None] * along))
+            # Its edges also move by themselves, as gel spreads or dries, here by half as much.
+            outwards = (graph.coordinates[nodes] - footprints.centres[number]) / (2 * inner[number])
+            outwards -= np.sum(outwards * normals[nodes], axis=1, keepdims=True) * normals[nodes]
+            moves.append((nodes, shares[:, None] * outwards))
         return shape_derivative(
             forward, solution, graph, np.concatenate([nodes for nodes, _ in moves]), moves
         )

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.level_sets.rounds import fit_level_sets, has_rough_borders
-from fem_dot.inversion.priors.shapes.search import MOST_SHAPES, fit_shapes, shows_most
+from fem_dot.inversion.priors.shapes.search import MOST_SHAPES, fit_shapes
 from fem_dot.inversion.priors.smooth import SMOOTH_COST, fit_smooth
 from fem_dot.inversion.priors.sparse.fit import fit_sparse, refine_shapes
 from fem_dot.inversion.records import Ending
@@ -59,7 +60,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     if task.settings.guide:
         shapes = _shapes(task, misfit)
         misfit = shapes.misfit
-        images += [shapes] * shows_most(misfit, misfit.evaluate(shapes.x)[1], shapes.count)
+        images += [shapes] * bool(np.isfinite(shapes.cost))
     remainder, scattered = misfit.likelihood.remainder, misfit.likelihood.scattered
     alone = misfit.cache.forward.measurements.data.reference is None
     costs["none"] = remainder.cost_without_inclusions(
@@ -85,8 +86,11 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
         "log evidence: " + ", ".join(f"{name} {costs['none'] - cost:.1f}" for name, cost in costs.items())
     )
     rivals = {image.prior: image.x for image in images if image is not best}
-    # A smooth image is only a more flexible texture, so it must gain more over an empty body.
-    if best.cost > costs["none"] - (WORTH_FITTING if alone and best.prior == "smooth" else 1):
+    # A smooth image is only a more flexible texture, and errors that are estimated are never exactly right.
+    flawed = any(each.value for each in misfit.likelihood.budget.amplitudes.values())
+    if best.cost > costs["none"] - (
+        WORTH_FITTING if alone and best.prior == "smooth" else SIGNIFICANT if flawed else 1
+    ):
         ending = Ending("the model's errors explain the data as well as any inclusion", converged=True)
         return Choice(Image(0 * best.x, misfit, ending, "none", costs["none"]), costs, detected=False)
     if best.prior == "shapes":

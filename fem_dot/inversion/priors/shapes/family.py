@@ -43,9 +43,11 @@ class Shape:
     limit: float
     """The bound on x on this shape's side of the background."""
     parameters: np.ndarray
-    """The centre, the size, the strength and the outline."""
+    """The centre, the size, the strength, the outline, and last x in the partner coefficient."""
     soft: bool = False
     """Whether it fades like a Gaussian, to half its contrast at its radius. Otherwise it has a sharp edge."""
+    partner: int | None = None
+    """A second coefficient that changes within the same outline, as it does in most real inclusions."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Shapes:
         self._waves = harmonics(directions(self.dim), order)
         self._second = _harmonic_basis(self.dim, order)[2] == 2
         self.outline = np.where(self._second, ELONGATION, ROUGHNESS)
-        self.size = self.dim + 2 + len(self.outline)
+        self.size = self.dim + 3 + len(self.outline)
         """The number of a shape's parameters."""
 
     def disc(
@@ -88,7 +90,9 @@ class Shapes:
         limit = self.limits[field][int(sign > 0)]
         share = LOOSE_SHARE if all(self.limits[field]) else KNOWN_SIGN_SHARE
         strength = logit(min(share, abs(contrast / limit)))
-        return Shape(field, limit, np.concatenate([centre, [np.log(radius), strength], 0 * self.outline]))
+        return Shape(
+            field, limit, np.concatenate([centre, [np.log(radius), strength], 0 * self.outline, [0.0]])
+        )
 
     def radius(self, shape: Shape) -> float:
         """Return the geometric mean of a shape's radii."""
@@ -98,9 +102,20 @@ class Shapes:
         """Return x inside a shape."""
         return shape.limit * float(expit(shape.parameters[self.dim + 1]))
 
+    def contrasts(self, shape: Shape) -> dict[int, float]:
+        """Return x inside a shape, for each coefficient that it changes."""
+        second = {} if shape.partner is None else {shape.partner: float(shape.parameters[-1])}
+        return {shape.field: self.contrast(shape), **second}
+
+    def partner_spread(self, field: int | None) -> float:
+        """Return the prior deviation of x in a partner coefficient."""
+        return (
+            1.0 if field is None else LOOSE_SHARE * min(max(np.abs(self.limits[field])), LIKELIEST_CONTRAST)
+        )
+
     def elongation(self, shape: Shape) -> float:
         """Return the size of a shape's second harmonics, in prior deviations."""
-        return float(np.linalg.norm((shape.parameters[self.dim + 2 :] / self.outline)[self._second]))
+        return float(np.linalg.norm((shape.parameters[self.dim + 2 : -1] / self.outline)[self._second]))
 
     def overlap(self, first: Shape, second: Shape) -> bool:
         """Say whether two shapes would overlap if they were round."""
@@ -113,11 +128,16 @@ class Shapes:
         for shape in shapes:
             likely = self.disc(shape.field, shape.limit, shape.parameters[:dim], RADIUS * self.length)
             widths = np.concatenate(
-                [np.full(dim, PLACE_SPREAD * self.length), [RADIUS_SPREAD, STRENGTH_SPREAD], self.outline]
+                [
+                    np.full(dim, PLACE_SPREAD * self.length),
+                    [RADIUS_SPREAD, STRENGTH_SPREAD],
+                    self.outline,
+                    [self.partner_spread(shape.partner)],
+                ]
             )
             away = shape.parameters - likely.parameters
-            value += (away[dim] / widths[dim]) ** 2 / 2
-            for part in (slice(dim + 1, dim + 2), slice(dim + 2, None)):
+            value += np.sum((away / widths)[[dim, -1]] ** 2) / 2
+            for part in (slice(dim + 1, dim + 2), slice(dim + 2, -1)):
                 count, square = len(away[part]), np.sum((away[part] / widths[part]) ** 2)
                 value += (TAILS + count) / 2 * np.log1p(square / (TAILS + count))
                 widths[part] *= (widening := np.sqrt(1 + square / (TAILS + count)))
@@ -144,7 +164,7 @@ class Shapes:
         parts = step.reshape(len(shapes), self.size)
         reach = [max(self.radius(shape), 0.08 * self.length) for shape in shapes]
         shifts = np.linalg.norm(parts[:, : self.dim], axis=1) / reach
-        outline = np.linalg.norm(parts[:, self.dim + 2 :], axis=1)
+        outline = np.linalg.norm(parts[:, self.dim + 2 : -1], axis=1)
         return float(
             np.max(
                 [
@@ -152,6 +172,7 @@ class Shapes:
                     np.abs(parts[:, self.dim]) / 0.5,
                     np.abs(parts[:, self.dim + 1]) / 1.5,
                     outline / 0.25,
+                    np.abs(parts[:, -1]),
                 ],
                 initial=0,
             )
@@ -163,7 +184,7 @@ class Shapes:
         offsets = self._points - parameters[:dim]
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         furthest = (2.1 if shape.soft else 1.1) * np.exp(
-            parameters[dim] + self._waves @ parameters[dim + 2 :]
+            parameters[dim] + self._waves @ parameters[dim + 2 : -1]
         ).max()
         nodes = np.flatnonzero(distances < furthest + self._spacing)
         offsets, spacing = offsets[nodes], self._spacing[nodes]
@@ -172,7 +193,7 @@ class Shapes:
             # Softened at the centre, where the direction is undefined.
             distances = np.sqrt(np.sum(offsets**2, axis=1) + (0.1 * spacing) ** 2)
             waves = harmonics(offsets / distances[:, None], self.order)
-            radii = np.exp(parameters[dim] + waves @ parameters[dim + 2 :])
+            radii = np.exp(parameters[dim] + waves @ parameters[dim + 2 : -1])
             widths = np.hypot(spacing, shape.soft * radii)
             depths = (radii - distances) / widths
             return depths, radii / widths * (1 - shape.soft * depths * radii / widths), waves
@@ -183,30 +204,45 @@ class Shapes:
         if slopes:
             nudge = 1e-5 * self.length
             shifts = [(depth(offsets - nudge * axis)[0] - depths) / nudge for axis in np.eye(dim)]
-            columns = [*shifts, radii, 0 * t, radii[:, None] * waves]
+            columns = [*shifts, radii, 0 * t, radii[:, None] * waves, 0 * t]
         derivatives = np.column_stack(columns) * 0.75 * (1 - t[:, None] ** 2)
         return nodes[touched], (0.5 + 0.75 * t - 0.25 * t**3)[touched], derivatives[touched]
 
     def radii(self, shape: Shape, towards: np.ndarray) -> np.ndarray:
         """Return the distance from a shape's centre to its outline along each unit vector."""
-        return self.radius(shape) * np.exp(harmonics(towards, self.order) @ shape.parameters[self.dim + 2 :])
+        return self.radius(shape) * np.exp(
+            harmonics(towards, self.order) @ shape.parameters[self.dim + 2 : -1]
+        )
 
-    def draw(
-        self, shapes: Sequence[Shape], *, slopes: bool = True
-    ) -> tuple[np.ndarray, list[sparse.csr_array]]:
-        """Return x, and for each shape its derivatives at the local nodes, with a row for each parameter."""
-        fields, covers = np.zeros_like(self._lower), [self.cover(shape, slopes=slopes) for shape in shapes]
+    def draw(self, shapes: Sequence[Shape]) -> np.ndarray:
+        """Return the x of a set of shapes."""
+        fields = self._sum(shapes, [self.cover(shape, slopes=False) for shape in shapes])
+        return np.clip(fields, self._lower, self._upper)[:, : self._unknowns.layout.owned].T.ravel()
+
+    def slopes(self, shapes: Sequence[Shape]) -> dict[int, sparse.csr_array]:
+        """Return the derivatives of each changed coefficient's x, as (all parameters, local nodes)."""
+        covers, matrices = [self.cover(shape) for shape in shapes], {}
+        fields = self._sum(shapes, covers)
+        free = (fields >= self._lower) & (fields <= self._upper)
+        for number, (shape, (nodes, shares, rises)) in enumerate(zip(shapes, covers, strict=True)):
+            for field, contrast in self.contrasts(shape).items():
+                block = contrast * rises
+                if field == shape.field:
+                    block[:, self.dim + 1] = shares * contrast * (1 - contrast / shape.limit)
+                else:
+                    block[:, -1] = shares
+                rows = np.tile(number * self.size + np.arange(self.size), len(nodes))
+                entries = (block * free[field, nodes, None]).ravel(), (rows, np.repeat(nodes, self.size))
+                matrix = sparse.csr_array(entries, (len(shapes) * self.size, fields.shape[1]))
+                matrices[field] = matrices[field] + matrix if field in matrices else matrix
+        return matrices
+
+    def _sum(self, shapes: Sequence[Shape], covers: Sequence[tuple[np.ndarray, ...]]) -> np.ndarray:
+        fields = np.zeros_like(self._lower)
         for shape, (nodes, shares, _) in zip(shapes, covers, strict=True):
-            fields[shape.field, nodes] += self.contrast(shape) * shares
-        clipped, derivatives = np.clip(fields, self._lower, self._upper), []
-        for shape, (nodes, shares, rises) in zip(shapes, covers, strict=True) if slopes else ():
-            contrast = self.contrast(shape)
-            rises = contrast * rises
-            rises[:, self.dim + 1] = shares * contrast * (1 - contrast / shape.limit)
-            rises *= (clipped == fields)[shape.field, nodes, None]
-            layout = rises.T.ravel(), np.tile(nodes, self.size), np.arange(self.size + 1) * len(nodes)
-            derivatives.append(sparse.csr_array(layout, (self.size, fields.shape[1])))
-        return clipped[:, : self._unknowns.layout.owned].T.ravel(), derivatives
+            for field, contrast in self.contrasts(shape).items():
+                fields[field, nodes] += contrast * shares
+        return fields
 
 
 @cache

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sparse
 
 from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Trial
 from fem_dot.inversion.likelihood.remainder import Explanation
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes
 
-# Minus the log prior odds of a soft edge against a sharp one.
-SOFT_COST = 2.0
+# Minus the log prior odds of one more shape; and of a soft edge, or of a partner coefficient.
+SHAPE_COST = 1.0
+VARIANT_COST = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ type Shaped = Fit[list[Shape], ShapeModel]
 class ShapeParameters:
     """The likelihood is that of the remainder, at its likeliest covariance. Every method is collective.
 
-    `cost` is minus the log prior odds of one more shape.
+    `cost` is minus the log prior odds of each shape after the first.
     """
 
     def __init__(self, misfit: Misfit, family: Shapes, cost: float) -> None:
@@ -51,7 +51,7 @@ class ShapeParameters:
         self._explain = misfit.likelihood.remainder.explain
 
     def evaluate(self, parameters: list[Shape]) -> Trial[list[Shape]]:
-        solution, residual, failure = self._misfit.attempt(self._family.draw(parameters, slopes=False)[0])
+        solution, residual, failure = self._misfit.attempt(self._family.draw(parameters))
         self.solves += 1
         penalty = self._family.prior(parameters).value
         return Trial(parameters, solution, residual, self.misfit(residual) + failure, penalty)
@@ -67,6 +67,7 @@ class ShapeParameters:
         model = GaussianModel.explicit(explanation.whiten, jacobian, np.diag(prior.spread), prior.drift)
         step = model.step(trial.residual, 0)
         rise = np.sum(((step - prior.drift) ** 2 - prior.drift**2) / prior.spread**2) / 2
+        variants = sum(shape.soft + (shape.partner is not None) for shape in shapes)
         return ShapeModel(
             **vars(model),
             explanation=explanation,
@@ -74,7 +75,9 @@ class ShapeParameters:
             jacobian=explanation.whiten(jacobian * prior.spread),
             spread=prior.spread,
             promise=float(trial.misfit - self.misfit(trial.residual - jacobian @ step) - rise),
-            surcharge=prior.occam + sum(self._cost + SOFT_COST * shape.soft for shape in shapes),
+            surcharge=prior.occam
+            + VARIANT_COST * variants
+            + sum([SHAPE_COST, *[self._cost] * len(shapes)][: len(shapes)]),
             stride=partial(family.stride, shapes),
         )
 
@@ -86,10 +89,7 @@ class ShapeParameters:
 
     def columns(self, trial: Trial[list[Shape]]) -> np.ndarray:
         """Return the derivative of the unwhitened data by every parameter."""
-        shapes, slopes = trial.parameters, self._family.draw(trial.parameters)[1]
-        fields = np.repeat([shape.field for shape in shapes], self._family.size)
-        columns = np.zeros((len(trial.solution.predicted), len(fields)))
-        for field in np.unique(fields):
-            rows = [rows for shape, rows in zip(shapes, slopes, strict=True) if shape.field == field]
-            columns[:, fields == field] = self._misfit.along(trial.solution, field, sparse.vstack(rows))
+        columns = np.zeros((len(trial.solution.predicted), len(trial.parameters) * self._family.size))
+        for field, slopes in sorted(self._family.slopes(trial.parameters).items()):
+            columns += self._misfit.along(trial.solution, field, slopes)
         return columns

@@ -1,4 +1,4 @@
-"""Proposals for a better set of shapes: one fewer, one relabelled, softened or split in two, or one more."""
+"""Proposals for a better set of shapes: one fewer, one changed or split in two, or one more."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from fem_dot.inversion import columns
 from fem_dot.inversion.gauss_newton import Stop
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes, directions
-from fem_dot.inversion.priors.shapes.fit import SOFT_COST, Shaped
+from fem_dot.inversion.priors.shapes.fit import VARIANT_COST, Shaped
 from fem_dot.inversion.search import Proposals
 from fem_dot.runtime.parallel import largest, total
 
@@ -49,9 +49,9 @@ class Moves:
         needs = [np.linalg.norm(signal @ _beyond(others)) for signal, others in self._parts(fit)]
         if len(shapes) > 1 and min(needs) < SPARE:
             yield [("removed", without(int(np.argmin(needs))))]
-        if softened := self._softened(fit):
-            yield [("softened or sharpened", softened)]
+        yield self._softened(fit)
         if fit.local.explanation.white:
+            yield self._paired(fit)
             odd = [self._family.elongation(shape) for shape in shapes]
             if max(odd, default=0) > ELONGATED:
                 number = int(np.argmax(odd))
@@ -81,7 +81,9 @@ class Moves:
             for number, old in enumerate(shapes)
             if old.field != new.field and self._family.overlap(old, new)
         ]
-        yield usurpers[:1] + splits[:1] + [("added", [*shapes, shape]) for shape in births]
+        yield (
+            usurpers[:1] + splits[:1] + self._paired(fit) + [("added", [*shapes, shape]) for shape in births]
+        )
         # Other shapes may have grown to imitate what a wide pair would explain, and then no gain shows.
         yield [("split", without(number) + halves) for _, number, halves in self._splits(fit, APART[-1:])[:2]]
         if unsettled:
@@ -110,41 +112,64 @@ class Moves:
             parameters = shape.parameters.copy()
             parameters[:dim] += side
             parameters[dim] -= np.log(2) / dim
-            parameters[dim + 2 :] = 0
+            parameters[dim + 2 : -1] = 0
             halves.append(replace(shape, parameters=parameters))
         return halves
 
     def _effect(self, fit: Shaped, shapes: list[Shape]) -> np.ndarray:
         """Return this rank's part of the shapes' signal, to first order about a fit."""
-        family, unknowns, jacobian = self._family, self._unknowns, self._misfit.jacobian(fit.trial.solution)
-        effect = np.zeros(jacobian.shape[1])
-        for shape in shapes:
-            nodes, shares, _ = family.cover(shape, slopes=False)
-            mine = nodes < unknowns.layout.owned
-            effect += (
-                family.contrast(shape)
-                * shares[mine]
-                @ jacobian[nodes[mine] * len(unknowns.names) + shape.field]
-            )
-        return effect
+        effects = (
+            contrast * self._footprint(fit, shape)[field]
+            for shape in shapes
+            for field, contrast in self._family.contrasts(shape).items()
+        )
+        return sum(effects, np.zeros(len(fit.trial.residual)))
 
-    def _softened(self, fit: Shaped) -> list[Shape]:
-        """Return the shapes with the other kind of edge wherever that promises a gain; or none."""
-        shapes, dim = list(fit.trial.parameters), self._family.dim
+    def _footprint(self, fit: Shaped, shape: Shape) -> np.ndarray:
+        """Return this rank's part of the signal of unit contrast within a shape, for each coefficient."""
+        owned, count = self._unknowns.layout.owned, len(self._unknowns.names)
+        jacobian = self._misfit.jacobian(fit.trial.solution).reshape(owned, count, len(fit.trial.residual))
+        nodes, shares, _ = self._family.cover(shape, slopes=False)
+        return np.tensordot(shares[nodes < owned], jacobian[nodes[nodes < owned]], 1)
+
+    def _softened(self, fit: Shaped) -> Proposals[list[Shape]]:
+        """Offer the shapes with the other kind of edge, wherever that promises a gain."""
+        shapes, changed = list(fit.trial.parameters), False
         # Any change of a shape's own parameters may go with it, however large.
         white = _white(fit, 10 * fit.local.jacobian)
         for number, shape in enumerate(fit.trial.parameters):
             # A soft edge reaches further, so that the same signal needs a smaller radius.
-            size = (0.15 if shape.soft else -0.15) * (np.arange(self._family.size) == dim)
+            size = (0.15 if shape.soft else -0.15) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
             change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
-            if fit.trial.residual @ white @ change - change @ change / 2 > SOFT_COST * (
-                other.soft - shape.soft
+            if (fit.trial.residual @ white - change / 2) @ change > VARIANT_COST * (other.soft - shape.soft):
+                shapes[number], changed = other, True
+        return [("softened or sharpened", shapes)] * changed
+
+    def _paired(self, fit: Shaped) -> Proposals[list[Shape]]:
+        """Offer the partner coefficient whose addition or removal promises most, if any does."""
+        family, shapes, offers = self._family, fit.trial.parameters, []
+        for number, shape in enumerate(shapes if len(self._unknowns.names) > 1 else ()):
+            white = _white(fit, np.delete(fit.local.jacobian, (number + 1) * family.size - 1, axis=1))
+            effects = total(self._comm, self._footprint(fit, shape)) @ white
+            for field in (
+                {shape.partner} if shape.partner is not None else set(range(len(effects))) - {shape.field}
             ):
-                shapes[number] = other
+                effect, spread = effects[field], family.partner_spread(field)
+                product = (fit.trial.residual @ white + shape.parameters[-1] * effect) @ effect
+                contrast = product / (effect @ effect + spread**-2)
+                gain = (contrast * product - np.log1p(spread**2 * effect @ effect)) / 2 - VARIANT_COST
+                parameters = np.append(shape.parameters[:-1], 0.0)
+                if shape.partner is not None:
+                    offers.append((-gain, number, replace(shape, parameters=parameters, partner=None)))
+                elif family.limits[field][int(contrast > 0)]:
+                    # The first step finds the contrast, together with the changes that go with it.
+                    parameters[-1] = 1e-3 * contrast
+                    offers.append((gain, number, replace(shape, parameters=parameters, partner=field)))
+        gain, number, shape = max(offers, key=lambda offer: offer[0], default=(0, 0, None))
         return (
-            shapes
-            if any(new is not old for new, old in zip(shapes, fit.trial.parameters, strict=True))
+            [("paired or unpaired", [*shapes[:number], shape, *shapes[number + 1 :]])]
+            if shape and gain > 0
             else []
         )
 
@@ -153,7 +178,7 @@ class Moves:
         family, offers = self._family, []
         axes = directions(family.dim, 2 * AXES[family.dim])[: AXES[family.dim]]
         for number, shape in enumerate(fit.trial.parameters):
-            outline = number * family.size + np.arange(family.dim + 2, family.size)
+            outline = number * family.size + np.arange(family.dim + 2, family.size - 1)
             white = _white(fit, np.delete(fit.local.jacobian, outline, axis=1))
             pairs = [
                 self._halves(shape, apart * family.radius(shape) * axis)
@@ -196,7 +221,7 @@ class Moves:
     def _births(self, fit: Shaped) -> list[Shape]:
         """Return new shapes, by direct sampling of what the shapes could not explain by changing."""
         unknowns, count = self._unknowns, len(self._unknowns.names)
-        x = self._family.draw(fit.trial.parameters, slopes=False)[0]
+        x = self._family.draw(fit.trial.parameters)
         jacobian, white = (
             self._misfit.jacobian(fit.trial.solution),
             _white(fit, fit.local.jacobian),

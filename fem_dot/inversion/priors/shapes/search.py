@@ -16,7 +16,7 @@ from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes
-from fem_dot.inversion.priors.shapes.fit import Shaped, ShapeModel, ShapeParameters
+from fem_dot.inversion.priors.shapes.fit import SHAPE_COST, Shaped, ShapeModel, ShapeParameters
 from fem_dot.inversion.priors.shapes.moves import Moves
 from fem_dot.inversion.priors.smooth import fit_smooth
 from fem_dot.inversion.records import Ending, ShapeFit
@@ -26,79 +26,69 @@ from fem_dot.inversion.segmentation import segments
 # Forward solutions after which the search stops, and the most shapes that it tries.
 SOLVES = 150
 MOST_SHAPES = 8
+# Fits that are kept to go back to.
+RUNNERS_UP = 4
 # Steps of a fit before its rivals have their turn.
 STEPS = 6
 # Times that the search starts again because the backgrounds, the data or their errors have been corrected.
 RESTARTS = 3
-# Minus the log prior odds of one more shape; and the same where the shapes leave more than noise, of which
-# a small shape can always explain a little.
-SHAPE_COST = 1.0
+# Where the model is known to be wrong, a small shape can always explain a little. So each one after the first
+# must then gain this much in log evidence.
 BESIDE_ERRORS = 8.0
 # A node that a shape fills by less than this share lies outside it.
 FRINGE = 0.02
 
 
 def fit_shapes(task: Task, misfit: Misfit) -> Image:
-    """Search for shapes, and correct the misfit for them. Collective."""
-    corrections, numbers, cost = task.corrections, count(), SHAPE_COST
-    shapes = _restored(task.journal.progress.first_shapes)
-    for restart in range(1 + RESTARTS):
-        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(shapes)
-        if not restart and _may_hide_inclusions(misfit, found.fit):
-            # Several large inclusions look like a smooth medium, which no one of them alone can beat.
-            traced = _traced(task, fit_smooth(task, misfit))
-            again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(traced)
-            found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
-        fit, used, complete, family = (
-            found.fit,
-            cost,
-            found.complete,
-            Shapes(misfit.unknowns, task.box(misfit)),
+    """Search for shapes, and correct the misfit for them. Collective.
+
+    The evidence allows for inclusions that are missing. So shapes that leave most of the signal to those
+    make no image, and their cost is infinite.
+    """
+    corrections, numbers = task.corrections, count()
+    cost = BESIDE_ERRORS if corrections.poor_reference else SHAPE_COST
+    found = _ShapeSearch(task, misfit, numbers, SOLVES, cost).run(
+        _restored(task.journal.progress.first_shapes)
+    )
+    if not found.fit.local.explanation.white and _leaves_most(misfit, found.fit):
+        # Several large inclusions look like a smooth medium, which no one of them alone can beat.
+        again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(
+            _traced(task, fit_smooth(task, misfit))
         )
-        shapes, x = fit.trial.parameters, family.draw(fit.trial.parameters, slopes=False)[0]
+        found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
+    fit = found.fit
+    shows = bool(fit.trial.parameters) and (fit.local.explanation.complete or not _leaves_most(misfit, fit))
+    for restart in range(RESTARTS if shows else 0):
+        x = Shapes(misfit.unknowns, task.box(misfit)).draw(fit.trial.parameters)
         misfit.remember(x, fit.trial.solution)
-        if restart == RESTARTS:
-            break
         corrected = corrections.with_mesh_error(misfit, x, urgent=not fit.local.explanation.complete)
-        shift = np.linalg.norm(corrected.evaluate(x)[1] - fit.trial.residual)
+        shift = corrected.evaluate(x)[1] - fit.trial.residual
         corrected = corrections.recentred(corrected, x)
-        inside = np.clip(x, *task.box(corrected))
-        if restart == 0 and shows_most(misfit, fit.trial.residual, len(shapes)):
-            corrected = corrections.reestimated(corrected, inside, fit.local.columns)
+        x = np.clip(x, *task.box(corrected))
+        if restart == 0:
+            corrected = corrections.reestimated(corrected, x, fit.local.columns)
         same = corrected.unknowns is misfit.unknowns and corrected.likelihood is misfit.likelihood
         misfit = corrected
-        if same and shift**2 < SIGNIFICANT:
+        if same and shift @ shift < SIGNIFICANT:
             break
-        cost = SHAPE_COST if is_noise(misfit.evaluate(inside)[1]) else BESIDE_ERRORS
-    ending = Ending(
-        "the search for shapes has ended" if complete else "the search for shapes ran out of steps", complete
-    )
-    profile = _profile(family, misfit, shapes)
-    return Image(
-        x,
-        misfit,
-        ending,
-        "shapes",
-        fit.cost - (used - SHAPE_COST) * len(shapes),
-        resolved={"shapes": len(shapes)},
-        shapes=profile,
-    )
+        cost = (
+            SHAPE_COST
+            if is_noise(misfit.evaluate(x)[1]) and not corrections.poor_reference
+            else BESIDE_ERRORS
+        )
+        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3, cost).run(fit.trial.parameters)
+        fit = found.fit
+    family, shapes = Shapes(misfit.unknowns, task.box(misfit)), fit.trial.parameters
+    misfit.remember(x := family.draw(shapes), fit.trial.solution)
+    reason = "the search for shapes has ended" if found.complete else "the search for shapes ran out of steps"
+    # The higher price of a shape only guards the search, and is no part of the prior.
+    cost = fit.cost - (cost - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
+    resolved, profile = {"shapes": len(shapes)}, _profile(family, misfit, shapes)
+    return Image(x, misfit, Ending(reason, found.complete), "shapes", cost, resolved=resolved, shapes=profile)
 
 
-def shows_most(misfit: Misfit, residual: np.ndarray, count: int) -> bool:
-    """Say whether `count` shapes make an image. Their evidence does not, since it allows for missing ones."""
-    explanation = misfit.likelihood.remainder.explain(residual)
-    return bool(count) and (explanation.complete or _share_left(misfit, residual) < 0.6)
-
-
-def _may_hide_inclusions(misfit: Misfit, fit: Shaped) -> bool:
-    """Say whether shapes leave much of the signal, or ascribe most of it to texture."""
-    left = fit.local.explanation
-    return not left.white and _share_left(misfit, fit.trial.residual) > (0.75 if left.complete else 1 / 3)
-
-
-def _share_left(misfit: Misfit, residual: np.ndarray) -> float:
-    return float(np.linalg.norm(residual) / np.linalg.norm(misfit.likelihood.scattered))
+def _leaves_most(misfit: Misfit, fit: Shaped) -> bool:
+    return bool(np.sum(fit.trial.residual**2) > np.sum(misfit.likelihood.scattered**2) / 2)
 
 
 def _traced(task: Task, image: Image) -> list[Shape]:
@@ -114,12 +104,12 @@ def _traced(task: Task, image: Image) -> list[Shape]:
 class _ShapeSearch:
     """This offers shapes to the search. Each fit is kept in the journal, and replayed from it on resuming."""
 
-    runners_up = 4
-
     def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int, cost: float) -> None:
         family = Shapes(misfit.unknowns, task.box(misfit))
         self._parameters = ShapeParameters(misfit, family, cost)
         self._moves = Moves(misfit, family, task.sampling.detection_level)
+        # Beside errors, no runner-up can be told from the best fit.
+        self.runners_up = RUNNERS_UP if cost == SHAPE_COST else 1
         self._journal, self._numbers, self._budget = task.journal, numbers, budget
 
     def run(self, start: list[Shape]) -> Found[list[Shape], ShapeModel]:
@@ -137,7 +127,9 @@ class _ShapeSearch:
             self._parameters.solves = done[number].solves
             return replace(fit, stop=Stop[done[number].stop])
         fit = minimise(self._parameters, parameters, STEPS, rival=rival)
-        stored = [(int(s.field), s.limit, s.parameters.tolist(), s.soft) for s in fit.trial.parameters]
+        stored = [
+            (int(s.field), s.limit, s.parameters.tolist(), s.soft, s.partner) for s in fit.trial.parameters
+        ]
         self._journal.keep(shape_fits=(*done, ShapeFit(stored, fit.stop.name, self._parameters.solves)))
         return fit
 
@@ -153,7 +145,7 @@ class _ShapeSearch:
 
 
 def _restored(stored: list) -> list[Shape]:
-    return [Shape(field, limit, np.array(numbers), *soft) for field, limit, numbers, *soft in stored]
+    return [Shape(field, limit, np.array(numbers), *variant) for field, limit, numbers, *variant in stored]
 
 
 def _profile(family: Shapes, misfit: Misfit, shapes: list[Shape]) -> ShapeProfile:
@@ -161,7 +153,8 @@ def _profile(family: Shapes, misfit: Misfit, shapes: list[Shape]) -> ShapeProfil
     radii, heights = np.zeros((2, layout.size, len(misfit.unknowns.names)))
     for shape in shapes:
         nodes, share, _ = family.cover(shape, slopes=False)
-        # Shapes of opposite sign may cancel where they overlap, and a profile must not vanish.
-        heights[nodes, shape.field] += share * abs(family.contrast(shape))
-        radii[nodes[share > FRINGE], shape.field] = family.radius(shape)
+        for field, contrast in family.contrasts(shape).items():
+            # Shapes of opposite sign may cancel where they overlap, and a profile must not vanish.
+            heights[nodes, field] += share * max(abs(contrast), 1e-6)
+            radii[nodes[share > FRINGE], field] = family.radius(shape)
     return ShapeProfile((heights * (radii > 0))[: layout.owned].ravel(), radii[: layout.owned].ravel())
