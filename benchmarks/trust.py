@@ -39,8 +39,8 @@ def _summary(label: str, body: Body) -> dict:
     true = {name: round(float(value), 3) for name, value in vars(body.errors).items() if value}
     print(
         f"  {label}{', no reference' * alone}: {summary['timings']['total']:.1f} s, signal to noise "
-        f"{summary['signal_to_noise']:.3g}, detected {summary['detected']}, {len(summary['inclusions'])} listed; "
-        f"errors {true}, found {found}",
+        f"{summary['signal_to_noise']:.3g}, detected {summary['detected']}, "
+        f"{len(summary['inclusions'])} listed; errors {true}, found {found}",
         file=sys.stderr,
     )
     return summary
@@ -62,7 +62,7 @@ def empty(bench: Bench) -> None:
 
 
 def covered(body: Body, summary: dict) -> tuple[list[tuple[bool, bool, bool]], int]:
-    """Return whether each found inclusion's centre, size and value cover the truth; and the number of extra ones."""
+    """Return whether each inclusion's three intervals hold the truth, and the number of extra inclusions."""
     rest, outcomes = list(summary["inclusions"]), []
     for name, inclusions in body.truth.items():
         for true in inclusions:
@@ -83,8 +83,9 @@ def covered(body: Body, summary: dict) -> tuple[list[tuple[bool, bool, bool]], i
                     )
                 )
                 print(
-                    f"    {name}: {min(ways):.2f} of {found['centre_radius']:.2f} mm off; size {true.width:.1f} in "
-                    f"{small:.1f} to {large:.1f}; value {true.value:.3g} in {low:.3g} to {high:.3g}",
+                    f"    {name}: {min(ways):.2f} of {found['centre_radius']:.2f} mm off; "
+                    f"size {true.width:.1f} in {small:.1f} to {large:.1f}; "
+                    f"value {true.value:.3g} in {low:.3g} to {high:.3g}",
                     file=sys.stderr,
                 )
     return outcomes, len(rest)

@@ -77,8 +77,6 @@ class Settings:
                     raise InputError(
                         f"{name} of {coefficient} is {value}; it must be finite and not negative"
                     )
-        if self.method == "adi" and self.model_weight == float("inf"):
-            raise InputError("model_weight is inf, with which adi would ignore the data; give a finite one")
 
 
 def unused_settings(settings: Settings) -> list[str]:

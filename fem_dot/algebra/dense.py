@@ -14,7 +14,7 @@ def principal_axes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leading(columns: np.ndarray | LinearOperator, weights: np.ndarray, rank: int) -> np.ndarray:
-    """Return at most `rank` columns with nearly the same covariance, in the norm that `weights` give the rows.
+    """Return at most `rank` columns with nearly the same covariance, when `weights` scale the rows.
 
     This is the randomised range finder, with a fixed seed.
     """

@@ -105,8 +105,9 @@ def verdict(summary: dict[str, Any]) -> list[str]:
         centre = ", ".join(f"{x:.3g}" for x in blob["centre"])
         values, sizes = ("{:.3g} to {:.3g}".format(*blob[key]) for key in ("value_range", "size_range"))
         lines.append(
-            f"  {blob['coefficient']} = {blob['value']:.3g} at ({centre}), size {blob['size']:.2g}; probability "
-            f"{blob['probability']:.2f}, centre within {blob['centre_radius']:.2g}, value {values}, size {sizes}"
+            f"  {blob['coefficient']} = {blob['value']:.3g} at ({centre}), size {blob['size']:.2g}; "
+            f"probability {blob['probability']:.2f}, centre within {blob['centre_radius']:.2g}, "
+            f"value {values}, size {sizes}"
         )
     if (more := len(summary["inclusions"]) - LISTED_INCLUSIONS) > 0:
         lines.append(f"  and {more} more in summary.json")

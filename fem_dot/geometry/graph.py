@@ -82,7 +82,7 @@ class Graph:
         return self.layout.summed(sums) / self.mass[:, None]
 
     def hat_gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the P1 basis functions' gradients, of shape (cells, vertices, dim), and the cells' volumes."""
+        """Return the hat functions' gradients, of shape (cells, vertices, dim), and the cells' volumes."""
         corners = self.coordinates[cells]
         edges = corners[:, 1:] - corners[:, :1]
         inverse = np.linalg.inv(edges).swapaxes(1, 2)

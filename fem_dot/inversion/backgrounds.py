@@ -43,7 +43,7 @@ class Backgrounds:
         )
 
     def limited(self, logarithms: np.ndarray) -> np.ndarray:
-        """Return logarithms no further than where the bounds hold all of a background, so that a fit settles."""
+        """Stop logarithms where the bounds hold all of a background, so that a fit can settle."""
         start, rooms = self._start, []
         for name in self.names:
             bounds = np.log(np.array(start.bounds(name)).clip(1e-300))

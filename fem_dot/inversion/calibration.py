@@ -112,7 +112,7 @@ class _Instrument:
         self._last, self._whiten = (self.start, first), Whitener(np.ones(len(self.target)), self._nuisance)
 
     def fit(self, start: np.ndarray, whiten: Whitener | None = None) -> tuple[Trial[np.ndarray], bool]:
-        """Return the best trial and whether it converged. Without `whiten` the misfit is weighted robustly."""
+        """Return the best trial and whether it converged. Without `whiten` the weights are robust."""
         trial, stop = self.evaluate(start), Stop.SETTLED
         data = self._setup.measurements.data
         shape = np.maximum(data.std, 1e-9 * np.abs(self.target).max())

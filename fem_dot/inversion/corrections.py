@@ -32,7 +32,7 @@ CORRECTED_SIZE = {2: 9_000, 3: 6_000}
 
 
 class Corrections:
-    """Each correction returns a new misfit, or the same one if nothing changes. Every method is collective."""
+    """Each correction returns a new misfit, or the same one if nothing changes. All are collective."""
 
     def __init__(self, setup: Setup, forward: Forward, calibration: Calibration) -> None:
         self._setup, self._forward, self._calibration = setup, forward, calibration
@@ -70,7 +70,7 @@ class Corrections:
     def recentred(self, misfit: Misfit, x: np.ndarray) -> Misfit:
         """Refit the backgrounds that have no reference, given the inclusions x.
 
-        Their prior stays at their start: one that moved with them would let them drift where data say nothing.
+        Their prior stays at their start: if it moved too, they would drift where the data say nothing.
         """
         if self._relative or not self._slopes.size:
             return misfit
@@ -87,7 +87,7 @@ class Corrections:
         return self.with_backgrounds(misfit, likeliest)
 
     def covariance(self, misfit: Misfit) -> np.ndarray:
-        """Return the posterior covariance of the backgrounds' logarithms, where the data themselves fix them."""
+        """Return the posterior covariance of the backgrounds' logarithms, if there is no reference."""
         white = BACKGROUND_SPREAD * misfit.likelihood.budget.whiten(self._slopes)
         explained, axes = np.linalg.eigh(white.T @ white)
         return BACKGROUND_SPREAD**2 * (axes * np.maximum(1 - explained, 1e-12)) @ axes.T

@@ -80,8 +80,8 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
         )
         if factor > 1 + UNFIXED:
             warnings.append(
-                f"the data fix the background of {name} only to a factor of {factor:.2g}, since gains or another "
-                "background can take its place; give its value"
+                f"the data fix the background of {name} only to a factor of {factor:.2g}, since gains or "
+                "another background can take its place; give its value"
             )
         warnings += [
             f"the fitted background of {name} ends at its bound {bound:g}; widen the bounds"
@@ -105,7 +105,7 @@ def _of_image(task: Task, choice: Choice) -> list[str]:
             -1, len(unknowns.names)
         )
         warnings += [
-            f"{name} reaches its {side} bound, so the image may be clipped; widen the bounds, or raise contrast"
+            f"{name} reaches its {side} bound, which may clip the image; widen bounds or contrast"
             for name, column in zip(unknowns.names, shares.T, strict=True)
             if largest(unknowns.comm, column) > 1 - NEAR_BOUND
         ]

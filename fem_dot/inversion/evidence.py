@@ -140,7 +140,7 @@ def maximise(
             shares[np.broadcast_to(least_gain == 0, shares.shape)] = np.inf
             if shares.min() >= 1:
                 break
-            # Components that can stand in for each other all look weak, so those near the limit go one by one.
+            # Components that stand in for each other all look weak, so those near the limit go singly.
             weak = shares <= max(shares.min(), 1 / 4)
             point = _Point(data, fixed, components, point.weights * ~weak)
         near = near or number >= 3 or gain < 1
@@ -156,7 +156,7 @@ class _Point:
         self.weights, self.covariance = weights, Covariance(fixed.plus(components, weights))
         self.cost, solved = self.covariance.cost(data), self.covariance.solve(data)
         self._active = np.flatnonzero(weights)
-        active = [components[k] for k in self._active]
+        active = [components[k] for k in self._active.tolist()]
         ends = np.cumsum([fixed.columns.shape[1], *(each.columns.shape[1] for each in active)])
         leverages = np.split(self.covariance.leverages(), ends)[1:-1]
         scattered = any(each.variances.any() for each in active)
@@ -183,7 +183,7 @@ class _Point:
         return self._scaled(factors * (self._allowed * factors > NEGLIGIBLE * (factors < 1)))
 
     def gains(self) -> np.ndarray:
-        """Return what each component adds to the log evidence, as if all its directions were equally strong."""
+        """Return what each component adds to the log evidence, as if its directions were equally strong."""
         share, gains = np.clip(np.diag(self._information) / self._used, 1e-6, 1 - 1e-9), 0 * self.weights
         gains[self._active] = (self._used / (1 - share) + self._allowed * np.log1p(-share) / share) / 2
         return gains

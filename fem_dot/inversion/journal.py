@@ -13,7 +13,7 @@ from fem_dot.runtime.parallel import on_root
 
 
 class Journal:
-    """`listener` gets each line on rank 0, and what it raises is raised on all. Every method is collective."""
+    """`listener` gets each line on rank 0, and what it raises is raised on all. Methods are collective."""
 
     def __init__(
         self,

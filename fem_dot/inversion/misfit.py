@@ -1,4 +1,4 @@
-"""The compressed, whitened residual as a function of x = ln(coefficient / background), and its derivatives."""
+"""The whitened residual as a function of x = ln(coefficient / background), and its derivatives."""
 
 from dataclasses import dataclass
 
@@ -77,7 +77,7 @@ class Misfit:
         return solution, self.likelihood.basis @ self.difference(solution)
 
     def attempt(self, x: np.ndarray) -> tuple[Solution, np.ndarray, float]:
-        """Evaluate a trial medium. The last number is 0, or infinite if the mesh cannot resolve the medium."""
+        """Evaluate a trial medium. The last number is 0, or infinite if the mesh cannot resolve it."""
         try:
             return *self.evaluate(x), 0.0
         except NumericalError:
@@ -88,7 +88,7 @@ class Misfit:
         return self.cache.jacobian(solution, self.likelihood.basis)
 
     def along(self, solution: Solution, field: int, changes: sparse.sparray) -> np.ndarray:
-        """Return the unwhitened data's derivative along each row of `changes`, a change of one coefficient."""
+        """Return the unwhitened data's derivative along each row of `changes` to one coefficient."""
         forward = self.cache.forward
         readings = forward.combined(solution, self.unknowns.names[field : field + 1], changes)[0]
         return forward.measurements.derivative(solution.readings) @ readings.T

@@ -128,7 +128,7 @@ class _Laplace:
     def deviations(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the posterior deviation of x, and how well each node is seen.
 
-        The deviation is that of the inclusions at hand, plus that of a small one which could hide at the node.
+        The deviation is that of the inclusions at hand, plus that of a small one that could hide there.
         """
         unknowns, dim = self._unknowns, self._unknowns.graph.dim
         reach = np.maximum(-self._box[0], self._box[1])
@@ -140,7 +140,7 @@ class _Laplace:
             return np.sqrt(np.maximum(variances, self._image.variances)), 1 - hidden
         for number, (rows, modes) in enumerate(self._modes):
             own = self._owners == number
-            # A border that is uncertain by more than its width cannot change a node by more than the contrast.
+            # However uncertain a border is, it cannot change a node by more than the contrast.
             moved = np.sum(modes @ self._covariance[np.ix_(own, own)] * modes, axis=1)
             variances[rows] += np.minimum(moved, self.segments[number].contrast ** 2)
         return np.sqrt(variances), 1 - hidden
@@ -163,7 +163,7 @@ class _Laplace:
         return territories
 
     def _modes_of(self, segment: Segment, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return unknowns, and their changes for a prior deviation of the strength, size, centre and stretches."""
+        """Return unknowns, and their change for a prior deviation of strength, size, centre and stretch."""
         unknowns, dim = self._unknowns, self._unknowns.graph.dim
         slopes = -unknowns.graph.gradients(x)
         nodes = np.flatnonzero(slopes.any(axis=1) | (x[: len(slopes)] != 0))

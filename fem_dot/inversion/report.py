@@ -130,7 +130,7 @@ def _inclusion(finding: Finding) -> dict[str, Any]:
 
 
 def _prior(choice: Choice) -> dict[str, Any]:
-    """Return the chosen prior, its lead in log evidence, and each prior's log evidence over an empty body's."""
+    """Return the chosen prior, its lead, and each prior's log evidence over an empty body's."""
     chosen, costs = choice.image.prior or None, choice.costs
     others = [cost for name, cost in costs.items() if name != chosen]
     return {

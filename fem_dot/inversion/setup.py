@@ -47,7 +47,8 @@ class Setup:
         fixed = settings.model_error if isinstance(settings.model_error, Mapping) else {}
         if stray := set(fixed) - set(self.errors.names):
             raise InputError(
-                f"model_error has {min(stray)!r}; for these data it may have {', '.join(sorted(self.errors.names))}"
+                f"model_error has {min(stray)!r}; for these data it may have "
+                + ", ".join(sorted(self.errors.names))
             )
         self.ignored = ignored_settings(settings)
         # The norm of ADI is that of its second stage alone.

@@ -122,7 +122,7 @@ class Electrical(Measurements):
         return np.linalg.inv(conductance + np.diag(conductance).mean() / len(c))
 
     def amplified(self, potentials: np.ndarray) -> np.ndarray:
-        """Return potentials of shape (..., injections, electrodes) as the instrument's amplifiers see them."""
+        """Return potentials of shape (..., injections, electrodes) as the amplifiers see them."""
         grounded = potentials - (potentials * self._ground).sum(axis=-1, keepdims=True)
         return grounded * (self.currents[:, None] * self.gains)
 

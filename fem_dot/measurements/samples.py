@@ -175,7 +175,7 @@ def _components(surface: Surface, model: Model) -> int:
 def _projection(
     points: np.ndarray, valid: np.ndarray, count: int
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return orthonormal modes as rows over the detectors, and the map from their readings back to the data."""
+    """Return orthonormal modes as rows over the detectors, and the map from their readings to data."""
     experiments, _, components = valid.shape
     rows: list[sparse.csr_array] = []
     used: list[list[int]] = [[] for _ in range(experiments)]

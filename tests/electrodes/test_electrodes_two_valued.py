@@ -8,12 +8,12 @@ import electrodes_cases
 import numpy as np
 import pytest
 from electrodes_cases import INSTRUMENT, SHARP, figures, truth, two_objects
-from fem_dot.inversion.two_valued import level_set
 from mpi4py import MPI
 from scipy.special import expit
 
 import fem_dot
 from fem_dot import meshes
+from fem_dot.inversion.priors.level_sets import family as level_set
 from fem_dot.inversion.segmentation import segment
 from fem_dot.inversion.unknowns import Unknowns
 
@@ -54,7 +54,7 @@ def unevenness(result):
 def test_a_border_costs_its_length(monkeypatch):
     monkeypatch.setattr(level_set, "FORGIVEN", 0.0)
     unknowns, length = unit_box(2, 120), 0.025
-    with closing(level_set.LevelSets(unknowns, 1.0, length)) as sets:
+    with closing(level_set.LevelSets(unknowns, unknowns.box(), length)) as sets:
         for radius in (0.15, 0.3):
             levels = sets.smooth(sets.smooth(ball(unknowns, radius, 1e-3)))
             cost = sets.draw(levels, sets.likely + 0 * levels, levels).cost
@@ -64,24 +64,24 @@ def test_a_border_costs_its_length(monkeypatch):
 @pytest.mark.parametrize(("dim", "cells", "leak"), [(2, 30, 0.0), (2, 30, 0.2), (3, 12, 0.0)])
 def test_derivatives_match_differences(dim, cells, leak):
     unknowns, step = unit_box(dim, cells), 1e-6
-    with closing(level_set.LevelSets(unknowns, 1.0, 0.08)) as sets:
+    with closing(level_set.LevelSets(unknowns, unknowns.box(), 0.08)) as sets:
         sets.leak, levels = leak, ball(unknowns, 0.3, 0.08)
-        sketch = sets.draw(levels, sets.likely + 0 * levels, levels)
+        regions = sets.draw(levels, sets.likely + 0 * levels, levels)
         change = np.random.default_rng(0).standard_normal(levels.shape)
-        ahead, behind = sets.moved(sketch, step * change), sets.moved(sketch, -step * change)
-        slope = (sketch.by_level * change).sum(axis=1)
+        ahead, behind = sets.moved(regions, step * change), sets.moved(regions, -step * change)
+        slope = (regions.by_level * change).sum(axis=1)
         np.testing.assert_allclose((ahead.x - behind.x) / (2 * step), slope, atol=1e-5)
-        stronger = sets.moved(sketch, 0.0, step)
+        stronger = sets.moved(regions, 0.0, step)
         if not leak:
             np.testing.assert_allclose(
-                (stronger.x - sketch.x) / step, sketch.by_strength.sum(axis=1), atol=1e-5
+                (stronger.x - regions.x) / step, regions.by_strength.sum(axis=1), atol=1e-5
             )
         # Along S^2 v, where S smooths, the quadratic part of the prior has the slope beta psi . M v.
         smooth = sets.smooth(sets.smooth(change))
-        difference = (sets.moved(sketch, step * smooth).cost - sets.moved(sketch, -step * smooth).cost) / (
+        difference = (sets.moved(regions, step * smooth).cost - sets.moved(regions, -step * smooth).cost) / (
             2 * step
         )
-        gradient = sets.beta * np.sum(sets.mass * (levels * change - sketch.wells * smooth))
+        gradient = sets.beta * np.sum(sets.mass * (levels * change - regions.wells * smooth))
         assert difference == pytest.approx(gradient, rel=1e-4)
 
 

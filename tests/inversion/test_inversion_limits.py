@@ -19,13 +19,13 @@ from fem_dot import (
     cli,
     meshes,
     reconstruct,
-    resources,
     simulate,
 )
 from fem_dot.case.layouts import current_patterns
 from fem_dot.geometry.distribute import from_arrays
 from fem_dot.inversion.setup import Setup, describe
 from fem_dot.io.mesh import read_mesh
+from fem_dot.runtime import resources
 
 SQUARE = "shape = 'rectangle'\nsize = [1, 1]\ncells = [8, 8]"
 
@@ -135,7 +135,7 @@ def test_no_absorption_points_to_electrode_data(tmp_path, capsys):
         reconstruct(cauchy_problem(pair_data(), 4, {"sigma": 1.0, "mu": 0.0}, known=["mu"]))
 
 
-def test_a_wild_voltage_is_named_by_its_injection():
+def test_an_outlier_voltage_is_named_by_its_injection():
     angles = 2 * np.pi * np.arange(16) / 16
     centres, pairs = np.column_stack([np.cos(angles), np.sin(angles)]), current_patterns(16, "adjacent")
     mesh = meshes.disc(1, 0.2, electrodes=(centres, 0.2), edge_size=0.1)
@@ -146,7 +146,7 @@ def test_a_wild_voltage_is_named_by_its_injection():
     data.voltages[2, 9] *= 5
     problem = Problem(mesh, replace(data, reference=reference.voltages), {"sigma": Coefficient(1, (0.1, 10))})
     summary = reconstruct(problem, Settings(method="dsm")).summary
-    assert summary["warnings"] == ["1 wild channel is left out (injection-measurement 3-10)"]
+    assert summary["warnings"] == ["1 outlier channel is left out (injection-measurement 3-10)"]
     assert not summary["detected"]
 
 

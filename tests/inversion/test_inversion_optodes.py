@@ -85,7 +85,7 @@ def spoilt(data, fault):
             random = np.random.default_rng(0)
             amplitude[bad] = 1e-3 * amplitude.min() * random.rayleigh(size=bad.sum())
             phase[bad] = random.uniform(-np.pi, np.pi, bad.sum())
-    return replace(data, amplitude=amplitude, phase=phase), bad, "wild" if amplitude.min() > 0 else "dead"
+    return replace(data, amplitude=amplitude, phase=phase), bad, "outlier" if amplitude.min() > 0 else "dead"
 
 
 @pytest.mark.parametrize(

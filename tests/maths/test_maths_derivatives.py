@@ -73,7 +73,7 @@ def test_jacobian_of_amplitudes_without_phases():
     mesh, data, background = case("modulated")
     amplitude = np.where(np.arange(len(data.links)) == 3, np.nan, 1.0)
     with forward_of(mesh, replace(data, amplitude=amplitude), background) as forward:
-        assert len(forward.measurements.observed) == len(data.links) - 1
+        assert len(forward.measurements.data.values) == len(data.links) - 1
         check_jacobian(mesh, background, forward)
 
 
@@ -84,11 +84,10 @@ def test_derivative_by_contact_impedances():
     with forward_of(mesh, replace(data, contact_impedance=None), background) as forward:
 
         def solve(t):
-            forward.measurements.set_parameters(start + t * direction)
+            forward.measurements.parameters.set(start + t * direction)
             return forward.solve(medium(mesh, background))
 
         solution = solve(0)
-        derivative, _ = forward.measurements.parameter_derivative(
-            forward.space, forward.model, solution.states[0], solution.readings
-        )
+        parameters = forward.measurements.parameters
+        derivative = parameters.derivative(forward.acquisition, solution.states[0], solution.readings)
         assert_second_order(lambda t: solve(t).predicted, derivative @ direction)

@@ -18,7 +18,7 @@ from fem_dot.geometry.distribute import from_arrays
 from fem_dot.geometry.graph import Graph
 from fem_dot.geometry.locate import cell_vertices, evaluation_matrix, locate
 from fem_dot.geometry.surface import Surface
-from fem_dot.inversion.segmentation import inclusions, segment
+from fem_dot.inversion.segmentation import HIGHER, LOWER, inclusions, segment
 
 quick = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 coordinate = st.one_of(st.floats(-0.5, 1.5).map(lambda x: round(x, 6)), st.sampled_from([0, 0.25, 0.5, 1]))
@@ -100,7 +100,7 @@ def test_inclusions_of_both_signs_are_measured():
     )
     found = inclusions(unknowns, "sigma", contrast, segment(unknowns, contrast))
     for entry, (centre, radius, factor) in zip(found, discs, strict=True):
-        assert [*entry["centre"], entry["size"]] == pytest.approx([*centre, 2 * radius], abs=0.01)
-        assert entry["value"] == pytest.approx(1.5 * factor)
-        assert entry["sign"] == ("higher" if factor > 1 else "lower")
+        assert [*entry.centre, entry.size] == pytest.approx([*centre, 2 * radius], abs=0.01)
+        assert entry.value == pytest.approx(1.5 * factor)
+        assert entry.label == (HIGHER if factor > 1 else LOWER)
     assert inclusions(unknowns, "sigma", 0 * contrast, segment(unknowns, 0 * contrast)) == []

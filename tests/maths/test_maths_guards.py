@@ -33,8 +33,8 @@ def test_dead_channels_are_left_out_and_listed():
         reference_phase=ones,
     )
     measurements = measurements_of(mesh, data, None, background)
-    assert measurements.notes == ["5 dead channels are left out (all of source 1, source-detector 2-1)"]
-    assert measurements.observed.tolist() == [0] * 12 + [1] * 12
+    assert measurements.data.notes == ("5 dead channels are left out (all of source 1, source-detector 2-1)",)
+    assert measurements.data.values.tolist() == [0] * 12 + [1] * 12
     with pytest.raises(InputError, match="no channel has a positive amplitude"):
         measurements_of(mesh, replace(data, amplitude=0 * ones), None, background)
     with pytest.raises(InputError, match="their reference has none"):

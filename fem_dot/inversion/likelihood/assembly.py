@@ -54,7 +54,7 @@ class Likelihood:
     def with_textures_of(
         self, about: Linearisation, residual: np.ndarray, fitted: np.ndarray
     ) -> "Likelihood":
-        """Return the likelihood with the textures about an image, and with the mixture that its residual shows."""
+        """Return the likelihood with the textures about an image, and the mixture that it leaves."""
         textures, size = about.textures(self.basis), len(residual)
         parts = textures.reshape(-1, size, size)
         fixed, components = (

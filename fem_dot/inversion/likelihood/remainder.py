@@ -36,7 +36,7 @@ class Explanation:
 
     @property
     def complete(self) -> bool:
-        """This says whether the residual is noise or texture, and so holds no inclusion that is still missing."""
+        """This says whether the residual is noise or texture, and so holds no missing inclusion."""
         return self.white or 0 < self.texture < 0.99 * STRONGEST_TEXTURE
 
     def whiten(self, data: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ class _Table:
 
 
 class Remainder:
-    """A remainder is white noise of some level, plus a signal of one of several covariances and some strength.
+    """A remainder is white noise plus a signal of one of several covariances, each of some strength.
 
     `spectrum` is the variance of a small inclusion's signal in each direction of the data. `textures` are
     the covariances of smooth media of unit deviation; `texture` fixes their deviation.
@@ -87,13 +87,13 @@ class Remainder:
         return Explanation(float(costs[best][row]), table.axes, deviations, float(table.textures[row]))
 
     def explain_with_share(self, residual: np.ndarray, share: float) -> Explanation:
-        """Return the likeliest multiple, from 1, of noise plus a signal that is a share of the scattered data."""
+        """Return the likeliest multiple, from 1, of noise plus a share of the scattered data's signal."""
         shape = np.sqrt(1 + share**2 * self._top / 10 * self._spectrum)
         deviations = shape * max(1.0, np.sqrt(np.mean((residual / shape) ** 2)))
         return Explanation(float(Spectra(deviations[None] ** 2).costs(residual)[0]), None, deviations, 0.0)
 
     def cost_beside(self, residual: np.ndarray, columns: np.ndarray, white: float) -> float:
-        """Return minus the log evidence of a residual that `columns` may explain too, at one noise variance."""
+        """Return the cost of a residual that `columns` may explain too, at one noise variance."""
         tables = self._tabulate(np.array([white]), 30)
         return float(min((table.costs(residual, columns) - table.odds).min() for table in tables))
 

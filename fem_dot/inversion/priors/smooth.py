@@ -51,7 +51,7 @@ class _Linearised(GaussianModel):
 
 
 def fit_smooth(task: Task, misfit: Misfit) -> Image:
-    """Fit a smooth field, choosing its prior about each linearisation while that gains evidence. Collective."""
+    """Fit a smooth field, choosing its prior anew as long as that gains evidence. Collective."""
     problem, limit = _SmoothField(task, misfit), task.settings.max_iterations or CHOICES
     trial = problem.evaluate(np.zeros((2, *problem.shape)))
     best = Image(problem.x(trial.parameters), misfit, ITERATION_LIMIT, "smooth")

@@ -170,7 +170,7 @@ class LevelSets:
         )
 
     def expect_no_more_than(self, x: np.ndarray) -> None:
-        """Lower the likeliest strengths to those of an image, where that is far weaker than the bounds suggest."""
+        """Lower the likeliest strengths to those of an image, if it is far weaker than the bounds say."""
         peak = largest(self.comm, np.abs(x), 1e-6)
         shares = peak / np.abs(self.limits)
         self.likely = np.where(

@@ -96,7 +96,7 @@ type Outlined = Fit[Regions, LevelModel]
 
 
 class LevelParameters:
-    """The residual is noise plus the borders' error, which looks like a signal. Every method is collective."""
+    """The residual is noise plus the borders' error, which looks like a signal. Methods are collective."""
 
     def __init__(self, misfit: Misfit, sets: LevelSets) -> None:
         self._misfit, self._sets = misfit, sets

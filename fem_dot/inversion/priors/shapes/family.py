@@ -86,7 +86,7 @@ class Shapes:
     def disc(
         self, field: int, sign: float, centre: np.ndarray, radius: float, contrast: float = LIKELIEST_CONTRAST
     ) -> Shape:
-        """Return a round shape of the contrast that is likeliest beforehand, or of this one if it is weaker."""
+        """Return a round shape of the likeliest contrast beforehand, or of this one if it is weaker."""
         limit = self.limits[field][int(sign > 0)]
         share = LOOSE_SHARE if all(self.limits[field]) else KNOWN_SIGN_SHARE
         strength = logit(min(share, abs(contrast / limit)))
@@ -221,7 +221,8 @@ class Shapes:
 
     def slopes(self, shapes: Sequence[Shape]) -> dict[int, sparse.csr_array]:
         """Return the derivatives of each changed coefficient's x, as (all parameters, local nodes)."""
-        covers, matrices = [self.cover(shape) for shape in shapes], {}
+        covers = [self.cover(shape) for shape in shapes]
+        matrices: dict[int, sparse.csr_array] = {}
         fields = self._sum(shapes, covers)
         free = (fields >= self._lower) & (fields <= self._upper)
         for number, (shape, (nodes, shares, rises)) in enumerate(zip(shapes, covers, strict=True)):

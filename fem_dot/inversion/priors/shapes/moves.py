@@ -166,12 +166,8 @@ class Moves:
                     # The first step finds the contrast, together with the changes that go with it.
                     parameters[-1] = 1e-3 * contrast
                     offers.append((gain, number, replace(shape, parameters=parameters, partner=field)))
-        gain, number, shape = max(offers, key=lambda offer: offer[0], default=(0, 0, None))
-        return (
-            [("paired or unpaired", [*shapes[:number], shape, *shapes[number + 1 :]])]
-            if shape and gain > 0
-            else []
-        )
+        best = sorted((offer for offer in offers if offer[0] > 0), key=lambda offer: -offer[0])[:1]
+        return [("paired or unpaired", [*shapes[:n], shape, *shapes[n + 1 :]]) for _, n, shape in best]
 
     def _splits(self, fit: Shaped, distances: Sequence[float]) -> list[tuple[float, int, list[Shape]]]:
         """Return the gain, the number and the two best halves of each shape, the greatest gain first."""

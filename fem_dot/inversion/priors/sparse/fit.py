@@ -1,4 +1,4 @@
-"""Stage two on nodal values: Gauss-Newton steps, between which the weights and the noise level are renewed."""
+"""Stage two on nodal values: Gauss-Newton steps, between which the weights and the noise are renewed."""
 
 from collections.abc import Callable
 from contextlib import closing

@@ -55,7 +55,7 @@ class Regulariser:
     def penalty(
         self, l1: np.ndarray, h1: np.ndarray, x: np.ndarray, box: tuple[np.ndarray, np.ndarray], scale: float
     ) -> Penalty:
-        """Return `scale` times psi for these weights. Total variation is the quadratic that touches it at x."""
+        """Return `scale` times psi, with total variation as the quadratic that touches it at x."""
         unknowns = self._unknowns
         densities, current = unknowns.split(h1 / unknowns.mass), unknowns.split(x)
         blocks = {
