@@ -115,15 +115,25 @@ class Corrections:
         setup, likelihood = self._setup, misfit.likelihood
         found = any(each.estimated and each.value for each in likelihood.budget.amplitudes.values())
         solution, residual = misfit.evaluate(x)
-        if is_noise(residual) and not found and not setup.measurements.data.estimated.any():
+        if is_noise(residual) and not (
+            found or self.poor_reference or setup.measurements.data.estimated.any()
+        ):
             return misfit
         background = likelihood.linearisation.background
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
         families = families_about(setup, self._forward, solution, relative=self._relative)
+        # A distortion that the image can follow cannot be told from it, and only widens its intervals.
+        distortions, white = (
+            np.hstack([fitted[:, :0], *self._distortions(families)]),
+            likelihood.basis @ fitted,
+        )
+        followed = np.linalg.solve(
+            white.T @ white + np.eye(white.shape[1]), white.T @ likelihood.basis @ distortions
+        )
         residuals = Residuals(
             misfit.difference(background) - shift,
             self._calibration.discretisation,
-            np.hstack([self._nuisance, *self._distortions(families)]),
+            np.hstack([self._nuisance, distortions - fitted @ followed]),
             misfit.difference(solution),
             fitted,
         )
@@ -132,7 +142,7 @@ class Corrections:
         if not is_noise(residual) and likelihood.texture != 0:
             about = likelihood.linearisation.moved(solution, self._forward, misfit.unknowns.names)
             likelihood = likelihood.with_textures_of(about, residual, fitted)
-        return replace(misfit, likelihood=likelihood)
+        return replace(misfit, likelihood=replace(likelihood, mimicry=fitted @ followed))
 
     def _distortions(self, families: list[Family]) -> Iterator[np.ndarray]:
         """Yield columns for what a wrong geometry, as large as the reference shows it, does to the signal.

@@ -64,6 +64,7 @@ def assess(task: Task, choice: Choice) -> Posterior:
     findings = [laplace.finding(number) for number in range(len(laplace.segments))]
     std, seen = laplace.deviations()
     ambiguous = any(each.needed and each.probability < COVERAGE for each in findings)
+    ambiguous |= choice.detected and not image.misfit.likelihood.informative
     for name, x in choice.rivals.items():
         if choice.costs[name] - image.cost < np.log(COVERAGE / (1 - COVERAGE)):
             ambiguous |= unknowns.change(x, image.x) > 0.9
@@ -97,6 +98,9 @@ class _Laplace:
         self._owners = np.repeat(np.arange(len(found)), [modes.shape[1] for _, modes in self._modes])
         white = self._white.T @ self._effects
         self._covariance = np.linalg.inv(np.eye(len(self._owners)) + white.T @ white)
+        if (mimicry := misfit.likelihood.mimicry) is not None:
+            biases = self._covariance @ white.T @ self._white.T @ misfit.likelihood.basis @ mimicry
+            self._covariance += biases @ biases.T
 
     def finding(self, number: int) -> Finding:
         """Return the probability and the intervals of a segment."""

@@ -44,6 +44,8 @@ class Likelihood:
     """Whether the model's least error exceeds the noise."""
     textures: Sequence[np.ndarray] = ()
     """The covariances of the compressed data under textures of unit deviation, if not the background's."""
+    mimicry: np.ndarray | None = None
+    """Columns for errors of the data that look like changes of the inclusions, which no fit can see."""
 
     @cached_property
     def remainder(self) -> Remainder:

@@ -93,8 +93,15 @@ class Remainder:
         return Explanation(float(Spectra(deviations[None] ** 2).costs(residual)[0]), None, deviations, 0.0)
 
     def cost_beside(self, residual: np.ndarray, columns: np.ndarray, white: float) -> float:
-        """Return the cost of a residual that `columns` may explain too, at one noise variance."""
-        tables = self._tabulate(np.array([white]), 30)
+        """Return the cost of a residual that `columns` may explain too, beside noise and any diffuse change.
+
+        `white` is the variance of the noise.
+        """
+        whites, smooth = np.array([white]), np.geomspace(1e-3, 3, 24) ** 2
+        tables = [
+            self._tabulate(whites, 30)[0],
+            *(_table(axes, squares, whites, smooth) for squares, axes in self._smooth),
+        ]
         return float(min((table.costs(residual, columns) - table.odds).min() for table in tables))
 
     def cost_without_inclusions(self, scattered: np.ndarray, *, textured: bool) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Trial
 from fem_dot.inversion.likelihood.remainder import Explanation
 from fem_dot.inversion.misfit import Misfit
@@ -14,6 +15,8 @@ from fem_dot.inversion.priors.shapes.family import Shape, Shapes
 # Minus the log prior odds of one more shape; and of a soft edge, or of a partner coefficient.
 SHAPE_COST = 1.0
 VARIANT_COST = 2.0
+# A shape with less than this share of the signal needs more evidence.
+SPECK_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,10 @@ class ShapeParameters:
         step = model.step(trial.residual, 0)
         rise = np.sum(((step - prior.drift) ** 2 - prior.drift**2) / prior.spread**2) / 2
         variants = sum(shape.soft + (shape.partner is not None) for shape in shapes)
+        # A shape's signal grows with its volume. One that is a speck beside the rest may be their distortion.
+        signals = np.linalg.norm(jacobian[:, family.dim :: family.size], axis=0) / family.dim
+        specks = np.count_nonzero(signals < SPECK_SHARE * np.linalg.norm(self._misfit.likelihood.scattered))
+        costs = [SHAPE_COST, *[self._cost] * len(shapes)][: len(shapes)]
         return ShapeModel(
             **vars(model),
             explanation=explanation,
@@ -75,9 +82,7 @@ class ShapeParameters:
             jacobian=explanation.whiten(jacobian * prior.spread),
             spread=prior.spread,
             promise=float(trial.misfit - self.misfit(trial.residual - jacobian @ step) - rise),
-            surcharge=prior.occam
-            + VARIANT_COST * variants
-            + sum([SHAPE_COST, *[self._cost] * len(shapes)][: len(shapes)]),
+            surcharge=prior.occam + sum(costs) + VARIANT_COST * variants + SIGNIFICANT * specks,
             stride=partial(family.stride, shapes),
         )
 

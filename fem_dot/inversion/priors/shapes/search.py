@@ -23,7 +23,8 @@ from fem_dot.inversion.records import Ending, ShapeFit
 from fem_dot.inversion.search import Found, Proposals, search
 from fem_dot.inversion.segmentation import segments
 
-# Forward solutions after which the search stops, and the most shapes that it tries.
+# Forward solutions after which the search stops, and the most shapes that it tries. It first spends a quarter
+# as many, since the errors can be told better once the main inclusions are known.
 SOLVES = 150
 MOST_SHAPES = 8
 # Fits that are kept to go back to.
@@ -47,7 +48,7 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     """
     corrections, numbers = task.corrections, count()
     cost = BESIDE_ERRORS if corrections.poor_reference else SHAPE_COST
-    found = _ShapeSearch(task, misfit, numbers, SOLVES, cost).run(
+    found = _ShapeSearch(task, misfit, numbers, SOLVES // 4, cost).run(
         _restored(task.journal.progress.first_shapes)
     )
     if not found.fit.local.explanation.white and _leaves_most(misfit, found.fit):
@@ -58,6 +59,7 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
         found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
     fit = found.fit
     shows = bool(fit.trial.parameters) and (fit.local.explanation.complete or not _leaves_most(misfit, fit))
+    estimated_beside = 0
     for restart in range(RESTARTS if shows else 0):
         x = Shapes(misfit.unknowns, task.box(misfit)).draw(fit.trial.parameters)
         misfit.remember(x, fit.trial.solution)
@@ -65,18 +67,22 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
         shift = corrected.evaluate(x)[1] - fit.trial.residual
         corrected = corrections.recentred(corrected, x)
         x = np.clip(x, *task.box(corrected))
-        if restart == 0:
+        if len(fit.trial.parameters) != estimated_beside:
             corrected = corrections.reestimated(corrected, x, fit.local.columns)
+            estimated_beside = len(fit.trial.parameters)
         same = corrected.unknowns is misfit.unknowns and corrected.likelihood is misfit.likelihood
         misfit = corrected
-        if same and shift @ shift < SIGNIFICANT:
+        if same and shift @ shift < SIGNIFICANT and (found.complete or restart):
             break
-        cost = (
-            SHAPE_COST
-            if is_noise(misfit.evaluate(x)[1]) and not corrections.poor_reference
-            else BESIDE_ERRORS
+        # The little that a search leaves when it is cut short may be inclusions, and no error.
+        residual = misfit.evaluate(x)[1]
+        exact = is_noise(residual) or (
+            not found.complete and residual @ residual < np.sum(misfit.likelihood.scattered**2) / 100
         )
-        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3, cost).run(fit.trial.parameters)
+        cost = SHAPE_COST if exact and not corrections.poor_reference else BESIDE_ERRORS
+        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(
+            fit.trial.parameters
+        )
         fit = found.fit
     family, shapes = Shapes(misfit.unknowns, task.box(misfit)), fit.trial.parameters
     misfit.remember(x := family.draw(shapes), fit.trial.solution)
