@@ -12,6 +12,10 @@ class NumericalError(RuntimeError):
     """A solver diverged or broke down on valid input."""
 
 
+class UnresolvedError(NumericalError):
+    """The mesh is too coarse for the medium, so that the model's data make no sense."""
+
+
 @dataclass(frozen=True)
 class Origin:
     """Where the rows of an array came from, so that a later check can name the file and line."""

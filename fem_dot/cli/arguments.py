@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
             "reconstruct": "recover the coefficients from a case's data",
             "simulate": "make data for the medium that a case describes, and a case that reconstructs it",
             "example": "simulate, reconstruct and compare an example of the paper",
-            "check": "read and validate a case, and solve nothing",
+            "check": "read and validate a case, without reconstructing",
             "plot": "draw a finished result again",
         }.items()
     )

@@ -9,7 +9,7 @@ import scipy.linalg
 from fem_dot.errors import NumericalError
 from fem_dot.inversion import gauss_newton
 from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD, Backgrounds
-from fem_dot.inversion.discretisation import discretisation_error
+from fem_dot.inversion.discretisation import discretisation_error, is_cheap
 from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial
 from fem_dot.inversion.likelihood.assembly import families_about
 from fem_dot.inversion.likelihood.budget import Amplitude, Budget, Unexplained, estimate
@@ -31,6 +31,8 @@ class Calibration:
 
     backgrounds: Backgrounds
     logarithms: np.ndarray
+    first: np.ndarray
+    """The data that the model gives before calibration."""
     background: Solution
     target: np.ndarray
     """The data without what the instrument adds to the model's: couplings, gains and the mesh's error."""
@@ -47,10 +49,12 @@ class Calibration:
     """The model errors that explain a poor misfit."""
 
 
-def calibrate(setup: Setup, forward: Forward) -> Calibration:
-    """Fit backgrounds, contacts and gains to the reference, or else to the data. Collective."""
+def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration:
+    """Fit backgrounds, contacts and gains to the reference, or else to the data. Collective.
+
+    `solution` is that of the backgrounds as they are given.
+    """
     measurements, errors = setup.measurements, setup.errors
-    solution = forward.solve(setup.unknowns.background)
     measurements.reconcile(solution.predicted)
     data, problem = measurements.data, _Instrument(setup, forward, solution)
     trial, converged = problem.fit(problem.start)
@@ -62,7 +66,9 @@ def calibrate(setup: Setup, forward: Forward) -> Calibration:
             correction = discretisation_error(setup, trial.solution)
         couplings = errors.couplings(measurements.wrap(data.values - correction - trial.solution.predicted))
         target, logarithms = data.values - correction - couplings, trial.parameters[: problem.count]
-        return Calibration(problem.backgrounds, logarithms, trial.solution, target, correction, converged)
+        return Calibration(
+            problem.backgrounds, logarithms, solution.predicted, trial.solution, target, correction, converged
+        )
 
     budget, gains, deviations = None, np.ones_like(data.values), None
     if len(problem.start) or errors.misfit(trial.residual) > POOR_REFERENCE:
@@ -71,6 +77,9 @@ def calibrate(setup: Setup, forward: Forward) -> Calibration:
             trial, converged = problem.fit(trial.parameters, budget.whiten)
             deviations = problem.deviations(trial)
     predicted, typical = trial.solution.predicted, errors.misfit(trial.residual)
+    if typical > POOR_REFERENCE and is_cheap(setup):
+        rest = trial.residual - discretisation_error(setup, trial.solution)
+        typical = min(typical, errors.misfit(rest - errors.couplings(rest)))
     if budget is not None and typical > POOR_REFERENCE and not errors.logarithmic:
         # A gain that is common to a channel and its reference scales the signal. It shows where the reference
         # stands clear of the noise.
@@ -79,6 +88,7 @@ def calibrate(setup: Setup, forward: Forward) -> Calibration:
     return Calibration(
         problem.backgrounds,
         trial.parameters[: problem.count],
+        solution.predicted,
         trial.solution,
         predicted + measurements.wrap(data.values - data.reference) / gains,
         np.zeros_like(predicted),

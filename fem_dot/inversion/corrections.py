@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD
 from fem_dot.inversion.calibration import Calibration
-from fem_dot.inversion.discretisation import discretisation_error
+from fem_dot.inversion.discretisation import discretisation_error, is_cheap
 from fem_dot.inversion.likelihood.assembly import (
     Residuals,
     build_likelihood,
@@ -19,16 +19,12 @@ from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Cache, Misfit
 from fem_dot.inversion.setup import Setup
 from fem_dot.model_errors.base import Family
-from fem_dot.runtime.resources import dof_count
 from fem_dot.solvers.forward import Forward
 
 # A background that has to be fitted may differ by this share between the body and its reference.
 REFERENCE_MISMATCH = 0.05
 # A fitted background is moved once the data ask for this relative change.
 BACKGROUND_DRIFT = 0.005
-# The inclusions' share of the discretisation error is corrected on state spaces up to this size. On larger
-# ones it costs more than the reconstruction, and waits for data that stay unexplained.
-CORRECTED_SIZE = {2: 9_000, 3: 6_000}
 
 
 class Corrections:
@@ -93,11 +89,11 @@ class Corrections:
         return BACKGROUND_SPREAD**2 * (axes * np.maximum(1 - explained, 1e-12)) @ axes.T
 
     def with_mesh_error(self, misfit: Misfit, x: np.ndarray, *, urgent: bool) -> Misfit:
-        """Once, take the inclusions' discretisation error out of the data."""
+        """Once, take the inclusions' discretisation error out of the data, if it is cheap or `urgent`."""
         setup, calibration = self._setup, self._calibration
         if misfit.mesh_error is not None:
             return misfit
-        if not urgent and dof_count(setup.acquisition.space) > CORRECTED_SIZE[setup.unknowns.graph.dim]:
+        if not urgent and not is_cheap(setup):
             return misfit
         before = (
             discretisation_error(setup, calibration.background)
@@ -113,7 +109,7 @@ class Corrections:
         that the image's own parameters can make.
         """
         setup, likelihood = self._setup, misfit.likelihood
-        found = any(each.estimated and each.value for each in likelihood.budget.amplitudes.values())
+        found = likelihood.budget.flawed
         solution, residual = misfit.evaluate(x)
         if is_noise(residual) and not (
             found or self.poor_reference or setup.measurements.data.estimated.any()

@@ -24,9 +24,9 @@ def diagnose(
     """Return the warnings of a run. Collective."""
     measurements, misfit = setup.measurements, choice.image.misfit
     data, used = measurements.data, misfit.likelihood.budget.used
-    warnings = [*setup.problem.data.origin.notes, *data.notes, *setup.ignored]
+    warnings = [*setup.problem.data.origin.notes, *data.notes, *setup.notes]
     warnings += setup.errors.diagnostics(
-        data.baseline, calibration.background.predicted, calibration.backgrounds.names
+        calibration.first, calibration.background.predicted, calibration.backgrounds.names
     )
     warnings += _of_calibration(calibration, task, choice)
     if not used.all():
@@ -60,7 +60,7 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
         )
     if calibration.poor:
         cause = max(calibration.causes.values(), key=lambda amplitude: amplitude.share, default=None)
-        likely = "each channel has a gain of its own, or the geometry, a unit or a sign is wrong"
+        likely = "each channel has a gain of its own, or the mesh, the geometry, a unit or a sign is wrong"
         if cause is not None and cause.share > 1:
             likely = str(cause)
         if not backgrounds.names:

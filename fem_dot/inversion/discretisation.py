@@ -1,21 +1,32 @@
 """The mesh's error in the data, from a solution with elements of the next degree."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
+from fem_dot.errors import UnresolvedError
 from fem_dot.inversion.setup import Setup
+from fem_dot.models.diffusion import Diffusion
 from fem_dot.runtime import resources
 from fem_dot.solvers.forward import Forward, Solution
 
 # Elements of the next degree are used while they have no more degrees of freedom than this.
 CORRECTION_LIMIT = {2: 2_000_000, 3: 120_000}
+# On state spaces up to this size that costs little beside a reconstruction.
+CHEAP_SIZE = {2: 9_000, 3: 6_000}
+
+
+def is_cheap(setup: Setup) -> bool:
+    """Say whether the discretisation error is worth computing even if nothing points to it."""
+    return resources.dof_count(setup.acquisition.space) <= CHEAP_SIZE[setup.unknowns.graph.dim]
 
 
 def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
-    """Return what the data of a solution lack, or zero where that costs too much. Collective."""
+    """Return what the data of a solution lack, or zero where that cannot be computed. Collective."""
     measurements, degree = setup.measurements, setup.degree + 1
     model = setup.acquisition.model
+    model = replace(model, lumped=False) if isinstance(model, Diffusion) else model
     space = model.state_space(setup.problem.mesh, degree)
     iterative = resources.prefers_multigrid(space, setup.plan.budget)
     too_large = not iterative and resources.factor_bytes(space) > setup.plan.budget / 2
@@ -23,4 +34,7 @@ def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
         return np.zeros_like(solution.predicted)
     acquisition = measurements.acquire(model, space, degree)
     with closing(Forward(measurements, acquisition, setup.unknowns.space, iterative=iterative)) as finer:
-        return measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)
+        try:
+            return measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)
+        except UnresolvedError:
+            return np.zeros_like(solution.predicted)

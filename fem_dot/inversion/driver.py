@@ -47,8 +47,9 @@ def reconstruct(
             setup, progress, None if checkpoint is None else Path(checkpoint), resume=resume, began=began
         )
         journal.lap("setup")
-        with closing(setup.forward()) as forward:
-            calibration = calibrate(setup, forward)
+        setup, forward, first = setup.solved()
+        with closing(forward):
+            calibration = calibrate(setup, forward, first)
             journal.lap("calibration")
             corrections = Corrections(setup, forward, calibration)
             misfit = corrections.first()

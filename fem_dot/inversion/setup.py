@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_dot.errors import InputError
+from fem_dot.data import OptodeData
+from fem_dot.errors import InputError, UnresolvedError
 from fem_dot.geometry.graph import Graph
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.measurements.base import Acquisition
@@ -16,13 +17,14 @@ from fem_dot.problem import Problem
 from fem_dot.runtime import resources
 from fem_dot.runtime.parallel import total
 from fem_dot.settings import Settings, ignored_settings
-from fem_dot.solvers.forward import Forward
+from fem_dot.solvers.forward import Forward, Solution
 
 
 class Setup:
     """A setup checks everything and solves nothing. Construction is collective."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, *, lumped: bool = False) -> None:
+        self._given, self._lumped = settings, lumped
         require_values(problem.data)
         self.problem, self.comm = problem, problem.mesh.comm
         self.unknowns = unknowns = Unknowns(problem)
@@ -50,9 +52,11 @@ class Setup:
                 f"model_error has {min(stray)!r}; for these data it may have "
                 + ", ".join(sorted(self.errors.names))
             )
-        self.ignored = ignored_settings(settings)
+        self.notes = ignored_settings(settings)
+        """Warnings of the settings that are not used as they are given."""
         # The norm of ADI is that of its second stage alone.
         model = measurements.model_in(None if settings.method == "adi" else norm).reduced()
+        model = replace(model, lumped=True) if lumped and isinstance(model, Diffusion) else model
         space = model.state_space(problem.mesh, self.degree)
         self.acquisition = acquisition = measurements.acquire(model, space, self.degree)
         columns = (acquisition.sources.count + acquisition.detectors.shape[0]) * len(measurements.maps)
@@ -62,6 +66,33 @@ class Setup:
     def forward(self) -> Forward:
         """Return the forward problem. Collective; call its `close`."""
         return self._forward(self.acquisition)
+
+    def solved(self) -> tuple["Setup", Forward, Solution]:
+        """Return a setup whose mesh resolves the background, its forward problem and that solution.
+
+        It is this one if possible. Otherwise it has lumped masses, or else quadratic elements. Collective;
+        call the forward problem's `close`.
+        """
+        forward = self.forward()
+        try:
+            return self, forward, forward.solve(self.unknowns.background)
+        except Exception as error:
+            forward.close()
+            galerkin = not self.acquisition.space.ufl_element().is_mixed and self.degree == 1
+            if (
+                not isinstance(error, UnresolvedError)
+                or not galerkin
+                or (self._lumped and self._given.degree)
+            ):
+                raise
+        if self._lumped:
+            other, remedy = Setup(self.problem, replace(self._given, degree=2)), "the elements are quadratic"
+        else:
+            other, remedy = Setup(self.problem, self._given, lumped=True), "its masses are lumped"
+        other.notes.append(
+            f"the mesh is too coarse to keep the light positive, so {remedy}; a finer one is better"
+        )
+        return other.solved()
 
     def linear_forward(self) -> Forward | None:
         """Return the diffusion equation's Galerkin problem on linear elements, unless that is `forward`."""
@@ -81,6 +112,10 @@ class Setup:
 def describe(problem: Problem, settings: Settings) -> list[str]:
     """Return what was understood, with a line for each topic. Collective."""
     setup = Setup(problem, settings)
+    if isinstance(problem.data, OptodeData):
+        # Only a solution shows whether the mesh resolves the light.
+        setup, forward, _ = setup.solved()
+        forward.close()
     unknowns, measurements, plan, topology = (
         setup.unknowns,
         setup.measurements,
@@ -114,7 +149,7 @@ def describe(problem: Problem, settings: Settings) -> list[str]:
         *lines,
         *(
             f"warning: {note}"
-            for note in (*problem.data.origin.notes, *measurements.data.notes, *setup.ignored)
+            for note in (*problem.data.origin.notes, *measurements.data.notes, *setup.notes)
         ),
     ]
 

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from dolfinx import fem
 
 from fem_dot.data import OptodeData
-from fem_dot.errors import InputError, NumericalError
+from fem_dot.errors import InputError, UnresolvedError
 from fem_dot.geometry.surface import Surface
 from fem_dot.measurements.base import Acquisition, Measurements, with_values
 from fem_dot.measurements.checks import checked_array, checked_deviations, checked_noise
@@ -93,9 +93,9 @@ class Optical(Measurements):
         fields = self._fields(readings)
         if (bad := ~(np.abs(fields) > 0 if self._parts == 2 else fields.real > 0)).any():
             source, detector = (numbers[bad][0] + 1 for numbers in self._index[1:])
-            raise NumericalError(
+            raise UnresolvedError(
                 f"the model's light from source {source} is not positive at detector {detector}: "
-                "the mesh is too coarse for this absorption, or is not in mm"
+                "the mesh is too coarse for this absorption, or is not in mm. Refine it, or try degree = 2"
             )
         return np.concatenate([np.log(np.abs(fields)), -np.angle(fields)])[: len(self._channels)]
 

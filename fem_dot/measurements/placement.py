@@ -77,17 +77,16 @@ class Placement:
         """
         steps = np.minimum(2 * self._resolved, REACH / 2 * self._surface.diameter)
 
-        def moved(offsets: np.ndarray) -> sparse.csr_array:
-            feet = self._surface.project(self.positions + offsets).points
-            optodes = replace(self._optodes, positions=self._centres + feet - self.positions)
-            placement = Placement(self._surface, optodes, self._what, self._depth, checked=False)
-            return placement.functionals(model, space, degree)
-
-        slopes = []
-        for tangent in tangents(self._normals):
-            change = moved(steps[:, None] * tangent) - moved(-steps[:, None] * tangent)
-            slopes.append(sparse.diags_array(np.repeat(0.5 / steps, change.shape[0] // len(steps))) @ change)
-        return slopes
+        moves = [sign * steps[:, None] * tangent for tangent in tangents(self._normals) for sign in (1, -1)]
+        feet = self._surface.project(np.vstack(self.positions + np.array(moves))).points
+        positions = feet + np.tile(self._centres - self.positions, (len(moves), 1))
+        optodes = replace(self._optodes, positions=positions, width=np.tile(self._widths, len(moves)))
+        moved = Placement(self._surface, optodes, self._what, self._depth, checked=False)
+        rows = sparse.csr_array(moved.functionals(model, space, degree))
+        count = rows.shape[0] // len(moves)
+        scale = sparse.diags_array(np.repeat(0.5 / steps, count // len(steps)))
+        starts = range(0, rows.shape[0], 2 * count)
+        return [scale @ (rows[k : k + count] - rows[k + count : k + 2 * count]) for k in starts]
 
     def points(self, model: Model, space: fem.FunctionSpace) -> sparse.csr_array:
         """Return rows (optode, component) for the optodes without a width, and empty ones for the rest."""

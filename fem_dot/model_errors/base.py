@@ -93,8 +93,12 @@ class ErrorModel[M: Measurements]:
         finding = "the inclusions' signal is distorted by about {}"
         return Family("signal", "%", finding, columns=part[:, None] * columns, scatter=part)
 
-    def diagnostics(self, measured: np.ndarray, predicted: np.ndarray, fitted: Sequence[str]) -> list[str]:
-        """Return warnings of what estimated noise would hide, given which backgrounds were `fitted`."""
+    def diagnostics(self, first: np.ndarray, predicted: np.ndarray, fitted: Sequence[str]) -> list[str]:
+        """Return warnings of what estimated noise would hide.
+
+        They follow from the data that the model gives at `first` and after calibration, and from the names
+        of the `fitted` backgrounds.
+        """
         return []
 
     def misfit(self, difference: np.ndarray) -> float:

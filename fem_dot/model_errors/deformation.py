@@ -5,7 +5,7 @@ Under a displacement V, the integral of sigma grad u . grad z + mu u z changes b
     sigma grad u . (div V - grad V - grad V^T) grad z + mu u z div V,
 
 and a reading changes by minus this, with u its source's state and z its detector's adjoint. Sensors ride
-on the nodes. The state must be piecewise linear.
+on the nodes. It is exact for a piecewise linear state; of a quadratic one only the vertices count.
 """
 
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ from fem_dot.runtime.parallel import total
 from fem_dot.solvers.forward import Forward, Solution
 
 # The outline's error is a sum of this many bumps, which resolves a dozen waves around a disc.
-BUMPS = 48
+BUMPS = {2: 48, 3: 32}
 # It is correlated over this share of the sensors' extent, and is followed as far from them.
 OUTLINE_LENGTH = 0.25
 
@@ -39,11 +39,11 @@ def outline_columns(forward: Forward, solution: Solution, graph: Graph) -> np.nd
     nodes = np.flatnonzero(areas)
     nodes = nodes[KDTree(sensors).query(graph.coordinates[nodes])[0] < length]
     weights = np.bincount(nodes, areas[nodes], len(areas))[: graph.layout.owned]
-    places = graph.scattered(weights, 16 * BUMPS)[1]
+    places = graph.scattered(weights, 16 * BUMPS[graph.dim])[1]
     if not len(places):
         return np.zeros((len(solution.predicted), 0))
-    chosen, gap = farthest_points(places, BUMPS)
-    centres, reach = places[chosen], max(4 * gap, length / 2)
+    chosen, gap = farthest_points(places, BUMPS[graph.dim])
+    centres, reach = places[chosen], max((6 - graph.dim) * gap, length / 2)
     bumps = np.maximum(1 - (cdist(graph.coordinates[nodes], centres) / reach) ** 2, 0) ** 4
     bumps /= np.maximum(bumps.sum(axis=1, keepdims=True), 1e-300)
     moves = ((nodes[bump > 0], bump[bump > 0, None] * normals[nodes[bump > 0]]) for bump in bumps.T)
@@ -75,22 +75,24 @@ def shape_derivative(
     """
     size, space = graph.layout.size, forward.space
     touched = np.flatnonzero(np.isin(graph.cells, movable).any(axis=1))
-    cells, dofs, parts = graph.cells[touched], space.dofmap.list[touched], space.dofmap.bs
+    cells, dofs, parts = graph.cells[touched], space.dofmap.list[touched, : graph.dim + 1], space.dofmap.bs
     hats, volumes = graph.hat_gradients(cells)
     products, corners = hats @ hats.swapaxes(1, 2), cells.shape[1]
     mass = (1 + np.eye(corners)) / (corners * (corners + 1))
     omega = float(forward.model.omega.value) if parts == 2 else 0.0  # type: ignore[attr-defined]
+    owners = np.repeat(np.arange(len(cells)), corners)
+    around = sparse.csr_array((np.ones(len(owners)), (cells.ravel(), owners)), (size, len(cells)))
     adjoints, changes = forward.adjoints(solution), []
     for nodes, vectors in moves:
         field = np.zeros((size, graph.dim))
         field[nodes] = vectors
-        mine = np.flatnonzero(field.any(axis=1)[cells].any(axis=1))
+        mine = np.flatnonzero(np.bincount(around[nodes].indices))
         along = hats[mine] @ field[cells[mine]].swapaxes(1, 2)
         strain, swell = along @ products[mine], np.trace(along, axis1=1, axis2=2)[:, None, None]
         stiffness = (swell * products[mine] - strain - strain.swapaxes(1, 2)) * volumes[mine, None, None]
         masses = swell * mass * volumes[mine, None, None]
-        used, local = np.unique(dofs[mine], return_inverse=True)
-        local = local.reshape(-1, corners)
+        present = np.bincount(dofs[mine].ravel()) > 0
+        used, local = np.flatnonzero(present), (np.cumsum(present) - 1)[dofs[mine]]
         places = np.repeat(local, corners, axis=1).ravel(), np.tile(local, corners).ravel()
         rows = (used[:, None] * parts + np.arange(parts)).ravel()
         readings = []
@@ -99,10 +101,10 @@ def shape_derivative(
                 nodal[name][cells[mine]].mean(axis=1)[:, None, None] if name in nodal else 0
                 for name in ("sigma", "mu")
             )
-            matrix = sparse.csr_array(((sigma * stiffness + mu * masses).ravel(), places), (len(used),) * 2)
+            matrix = sparse.coo_array(((sigma * stiffness + mu * masses).ravel(), places), (len(used),) * 2)
             if parts == 2:
-                waves = sparse.csr_array((omega * masses.ravel(), places), matrix.shape)
+                waves = sparse.coo_array((omega * masses.ravel(), places), matrix.shape)
                 matrix = sparse.kron(matrix, [[1, 0], [0, -1]]) - sparse.kron(waves, [[0, 1], [1, 0]])
-            readings.append(-(matrix @ states[rows]).T @ adjoint[rows])
+            readings.append(-(matrix.tocsr() @ states[rows]).T @ adjoint[rows])
         changes.append(np.ravel(readings))
     return forward.measurements.derivative(solution.readings) @ total(forward.comm, np.array(changes)).T

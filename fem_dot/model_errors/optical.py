@@ -103,8 +103,8 @@ class OpticalErrors(ErrorModel[Optical]):
             ]
         return families
 
-    def diagnostics(self, measured: np.ndarray, predicted: np.ndarray, fitted: Sequence[str]) -> list[str]:
-        wrap, phased = self.measurements.wrap, self._phase.any()
+    def diagnostics(self, first: np.ndarray, predicted: np.ndarray, fitted: Sequence[str]) -> list[str]:
+        wrap, phased, measured = self.measurements.wrap, self._phase.any(), self.measurements.data.baseline
 
         def spread(difference: np.ndarray) -> float:
             rest = wrap(difference - self.couplings(wrap(difference)))
@@ -112,6 +112,9 @@ class OpticalErrors(ErrorModel[Optical]):
 
         if not phased and {"mua", "musp"} <= set(fitted):
             return ["amplitudes alone fix little but the product of the fitted mua and musp; give one"]
+        if phased and spread(predicted) < spread(measured) / 2:
+            # A fit to phases that make no sense has flattened the model's.
+            predicted = first
         if not phased or spread(predicted) < TELLING_PHASE:
             return []
         misfit = spread(measured - predicted)

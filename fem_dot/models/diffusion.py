@@ -46,6 +46,8 @@ class Diffusion(Model):
     """This indicator is 1 on the facets where k = 0 and p.n = 0, and 0 on the rest."""
     omega: Expr | None = None
     """This is the angular frequency over the speed of light in the medium."""
+    lumped: bool = False
+    """Lump the Galerkin problem's mass matrices, which keeps light positive on coarse linear elements."""
 
     @property
     def coefficients(self) -> Sequence[str]:  # type: ignore[override]
@@ -121,9 +123,14 @@ class _H1Block(Diffusion):
     def weak_form(self, state: Expr, test: Expr, q: Mapping[str, Expr], source: Expr) -> ufl.Form:
         parts, tests = list(self.observe(state)), list(self.observe(test))
         form = -source * tests[0] * ufl.ds
+        rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}
         # The imaginary equation changes sign, which makes the matrix symmetric.
         for u, w, decay, sign in zip(parts, tests, self._decay(parts, q), (1, -1), strict=False):
-            form += sign * (q["sigma"] * ufl.inner(ufl.grad(u), ufl.grad(w)) + decay * w) * ufl.dx
+            diffusion = q["sigma"] * ufl.inner(ufl.grad(u), ufl.grad(w))
+            if self.lumped:
+                form += sign * diffusion * ufl.dx + sign * decay * w * ufl.dx(metadata=rule)
+            else:
+                form += sign * (diffusion + decay * w) * ufl.dx
             if self.robin is not None:
-                form += sign * self.robin * u * w * ufl.ds
+                form += sign * self.robin * u * w * (ufl.ds(metadata=rule) if self.lumped else ufl.ds)
         return form

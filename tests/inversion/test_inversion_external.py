@@ -3,16 +3,19 @@
 import json
 import os
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from fem_dot import cli
+from fem_dot import Inclusion, Phantom, cli, load_case, reconstruct, simulate
 
 CASES = sorted(
     path.parent.name for path in Path(os.environ.get("FEM_DOT_SHARED", "-")).glob("cases/*/case.toml")
 )
+IMPERFECT = ("everything", "nothing-everything", "nothing-slipped-outline-alone", "photons", "slipped-alone")
+"""The benchmark `imperfect` runs them all."""
 DETECTED = {"empty": False, "example-2.1-loud": False, "example-2.2-loud": True}
 
 
@@ -28,6 +31,16 @@ def test_each_case_passes_its_score(shared, tmp_path, name):
     assert runpy.run_path(str(shared / "score-case"))["main"](case, tmp_path / "result.vtu") == 0
     if name in DETECTED:
         assert summary["detected"] is DETECTED[name]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*(f"imperfect/{name}" for name in IMPERFECT), "measured/chest"],
+)
+def test_imperfect_and_measured_bodies_pass_their_scores(shared, tmp_path, name):
+    summary = reconstructed(shared / name / "case.toml", tmp_path)
+    assert runpy.run_path(str(shared / "score-case"))["main"](shared / name, tmp_path / "result.vtu") == 0
+    assert summary["detected"] is ("nothing" not in name)
 
 
 @pytest.mark.parametrize("form", ["measured", "measured-old-headers"])
@@ -52,7 +65,17 @@ def test_a_recorded_response_to_a_stimulus(shared, tmp_path):
         f"[data]\nfile = '{shared}/data/snirf/neuro_run01.snirf'\nwavelength_nm = 830\n"
         "stimulus = '1'\nwindow = [4, 10]\nbaseline = [-4, 0]\n"
     )
-    summary = reconstructed(tmp_path / "case.toml", tmp_path / "out")
-    # The sample has no known answer. A response of the blood is a few per cent, and never a tumour.
-    assert summary["converged"] and summary["chi_squared"] < 3
-    assert all(0.005 < found["value"] < 0.02 for found in summary["inclusions"])
+    problem = load_case(tmp_path / "case.toml").problem
+    # The sample has no known answer. So an absorber's shadow is laid over it, and must show above its noise.
+    data = problem.data
+    middle = data.sources.positions[data.links[0, 0]] / 2 + data.detectors.positions[data.links[0, 1]] / 2
+    absorber = Inclusion("ball", [*middle[:2], -8], 16, 0.03)
+    shadowed, clear = (
+        simulate(problem.mesh, data, {"mua": Phantom(0.01, inclusions), "musp": 1.0}, degree=1).amplitude
+        for inclusions in ([absorber], [])
+    )
+    assert np.abs(np.log(data.amplitude / data.reference_amplitude)).max() < 0.1
+    result = reconstruct(replace(problem, data=replace(data, amplitude=data.amplitude * shadowed / clear)))
+    mua = result.fields["mua"]
+    peak = mua.function_space.tabulate_dof_coordinates()[mua.x.array.argmax()]
+    assert result.summary["detected"] and np.linalg.norm((peak - absorber.centre)[:2]) < 12

@@ -161,7 +161,7 @@ def test_regions_sharpen_an_inclusion_that_fills_one():
     problem, inside = labelled(problem, ABSORBER["mua"][0])
 
     def error(structural):
-        result = reconstruct(problem, Settings(structural_prior=structural, guide=False))
+        result = reconstruct(problem, Settings(structural_prior=structural, prior="sparse"))
         return np.linalg.norm(np.log(result.fields["mua"].x.array / np.where(inside, 0.025, 0.01)))
 
     assert error(True) < 0.8 * error(False)

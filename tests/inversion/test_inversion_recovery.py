@@ -66,6 +66,8 @@ def test_a_varying_background_with_one_coefficient_known():
         ({"norm": "plain"}, 0.05, 0.5),
         ({"prior": "tv"}, 0.03, 0.65),
         ({"guide": False}, 0.05, 0.4),
+        ({"prior": "sparse"}, 0.05, 0.4),
+        ({"prior": "h1"}, 0.03, 0.65),
         ({"model_weight": 1e4}, 0.05, 0.5),
         ({"product": "sobolev"}, 0.03, 0.65),
     ],

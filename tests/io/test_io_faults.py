@@ -47,6 +47,22 @@ def test_the_absorber_is_found(run, tmp_path, folder, centre, value, words):
     assert value is None or found["value"] == pytest.approx(value, rel=0.25)
 
 
+@pytest.mark.parametrize(
+    "folder, words",
+    [("eit-magnitudes", "taken as magnitudes"), ("eit-channel-gains", "misses the reference")],
+)
+def test_the_resistive_disc_is_found(run, tmp_path, folder, words):
+    assert words in run(folder, "reconstruct")
+    (found,) = json.loads((tmp_path / "out/summary.json").read_text())["inclusions"]
+    assert found["sign"] == "lower" and found["centre"] == pytest.approx([0.07, -0.02], abs=0.008)
+    assert found["size_range"][0] < 0.05 < found["size_range"][1]
+
+
+def test_a_coarse_cap_runs_as_its_check_promises(run):
+    assert "its masses are lumped" in run("curved-mesh-negative-light", "check")
+    assert "nothing detected" in run("curved-mesh-negative-light", "reconstruct")
+
+
 def test_rows_of_value_zero_leave_the_data_of_the_same_recording_without_them(shared):
     folders = [shared / "faults" / name for name in ("snirf-stim-off-rows", "snirf-stim-ms")]
     ours, theirs = (load_case(folder / "case.toml").problem.data for folder in folders)

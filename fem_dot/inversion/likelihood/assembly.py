@@ -1,13 +1,14 @@
 """The likelihood: a whitening of the data, compressed to the directions in which a medium can show."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fem_dot.algebra.dense import leading, principal_axes, square_root
+from fem_dot.errors import UnresolvedError
 from fem_dot.inversion.evidence import Component, maximise
 from fem_dot.inversion.likelihood.budget import Budget, Unexplained, estimate
 from fem_dot.inversion.likelihood.linearisation import Linearisation
@@ -131,8 +132,9 @@ def families_about(setup: Setup, forward: Forward, solution: Solution, *, relati
     with ExitStack() as stack:
         # Geometry is differentiated on linear elements, which is exact enough for a covariance.
         if (linear := setup.linear_forward()) is not None:
-            forward = stack.enter_context(closing(linear))
-            solution = forward.solve(solution.values)
+            stack.enter_context(closing(linear))
+            with suppress(UnresolvedError):
+                forward, solution = linear, linear.solve(solution.values)
         families = setup.errors.families(forward, solution, setup.unknowns.graph, relative=relative)
     weights, kept = data.weights, []
     for family in families:

@@ -51,6 +51,11 @@ class Budget:
     excess: np.ndarray
     """The variance of the independent errors, over that of the noise and the model's floor."""
 
+    @property
+    def flawed(self) -> bool:
+        """This says whether any model error was found."""
+        return any(each.estimated and each.value for each in self.amplitudes.values())
+
 
 @dataclass(frozen=True)
 class Unexplained:
@@ -88,6 +93,16 @@ def estimate(errors: ErrorModel, given: Unexplained, fixed: Mapping[str, float])
         weights, used = _maximise(errors, given, base, [*free, *levels], used, None, 3 * OUTLIER)
         start = np.append(weights[: len(free)], np.full(len(noises), np.nan))
     weights, used = _maximise(errors, given, base, [*free, *noises], used, start, OUTLIER)
+    inexact = noises or weights[: len(parts)].any()
+    if errors.logarithmic and given.fitted is None and weights[len(parts) : len(free)].any() and inexact:
+        # Logarithms are not linear in a strong signal. What a linear model misses would pass for error.
+        solved = np.zeros(size)
+        solved[used] = Covariance(base.plus([*free, *noises], weights).rows(used)).solve(given.residual[used])
+        signal = Component.of(size).plus(free[len(parts) :], weights[len(parts) : len(free)]).times(solved)
+        noises.append(Component.of(size, scatter=signal))
+        weights, used = _maximise(
+            errors, given, base, [*free, *noises], used, np.append(weights, np.nan), OUTLIER
+        )
 
     noise = Component.of(size, scatter=given.stated).plus(noises, weights[len(free) :]).variances
     whole = known.plus([*parts, *noises], [*weights[: len(parts)], *weights[len(free) :]])
@@ -158,4 +173,8 @@ def _without_outliers(
     excess = np.nan_to_num(misses / scale)
     # An outlier spoils the prediction of its neighbours, so only the worst go at a time.
     remaining = used & ~np.isin(data.channels, data.channels[excess > max(limit, excess.max() / 2)])
+    for end in ("source", "detector"):
+        # A fibre or an injection with mostly outliers is broken, and the rest of its channels fit by chance.
+        numbers = data.labels[end]
+        remaining &= (2 * np.bincount(numbers, remaining) >= np.bincount(numbers))[numbers]
     return remaining if remaining.mean() >= 1 - MOST_OUTLIERS else used

@@ -87,7 +87,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     )
     rivals = {image.prior: image.x for image in images if image is not best}
     # A smooth image is only a more flexible texture, and errors that are estimated are never exactly right.
-    flawed = any(each.value for each in misfit.likelihood.budget.amplitudes.values())
+    flawed = misfit.likelihood.budget.flawed
     if best.cost > costs["none"] - (
         WORTH_FITTING if alone and best.prior == "smooth" else SIGNIFICANT if flawed else 1
     ):

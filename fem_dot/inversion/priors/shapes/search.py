@@ -79,7 +79,11 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
         exact = is_noise(residual) or (
             not found.complete and residual @ residual < np.sum(misfit.likelihood.scattered**2) / 100
         )
-        cost = SHAPE_COST if exact and not corrections.poor_reference else BESIDE_ERRORS
+        cost = (
+            BESIDE_ERRORS
+            if corrections.poor_reference or misfit.likelihood.budget.flawed or not exact
+            else SHAPE_COST
+        )
         found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(
             fit.trial.parameters
         )

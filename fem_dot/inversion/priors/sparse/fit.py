@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_dot.inversion import columns
-from fem_dot.inversion.gauss_newton import HOPELESS, advance
+from fem_dot.inversion.gauss_newton import HOPELESS, Advance, advance
 from fem_dot.inversion.likelihood.whitening import MEDIAN_OF_NORMAL
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
@@ -115,16 +115,16 @@ def _step(
     values = NodalValues(misfit, regulariser.penalty(*chosen, x, box, noise**2), noise)
     trial = values.evaluate(x)
     local = values.linearise(trial)
-    outcome = advance(values, trial, local)
+    # The weights that shapes give are final, so a step that promises no more than noise would is not taken.
+    shaped, quiet = total(unknowns.comm, state.radius.sum()) > 0, local.promise < HOPELESS / 2
+    outcome = Advance(None, 0 * x, 0.0) if shaped and quiet else advance(values, trial, local)
     trial, length = (trial, 0.0) if outcome.trial is None else (outcome.trial, 1 / (1 + outcome.damping))
     misfit.remember(trial.parameters, trial.solution)
     change, moved = unknowns.change(x, trial.parameters), task.corrections.recentred(misfit, trial.parameters)
     x = np.clip(trial.parameters, *task.box(moved))
     lowered, ending = min(noise, max(noise / 2, _inflation(moved.evaluate(x)[1]))), None
     if lowered > (1 - SMALL_CHANGE) * noise and moved is misfit:
-        # The weights that shapes give are final, so it is enough that little is left to gain.
-        quiet = local.promise < HOPELESS / 2 and (not length or total(unknowns.comm, state.radius.sum()) > 0)
-        if quiet or change < SMALL_CHANGE * length:
+        if (quiet and not length) or change < SMALL_CHANGE * length:
             ending = SETTLED
             if not local.converged:
                 ending = Ending("the q-step did not converge", converged=False)

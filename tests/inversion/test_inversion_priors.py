@@ -1,0 +1,101 @@
+"""Each prior and each stage does what the others cannot, and the evidence chooses the right one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from inversion_cases import PAIR, RADIUS, cauchy_data, cauchy_problem, measured, ring
+
+from fem_dot import Coefficient, Problem, Settings, reconstruct, simulate
+from fem_dot.inversion.priors import choice
+from fem_dot.inversion.setup import describe
+from fem_dot.meshes import disc
+
+POINTS = np.random.default_rng(0).uniform(0.05, 0.95, (1500, 2))
+
+
+def problem_of(logarithm, cells=24, noise=2e-4):
+    data = cauchy_data({}, {"sigma": lambda x: np.exp(logarithm(x)), "mu": 1.0}, noise=noise)
+    return cauchy_problem(
+        replace(data, reference=cauchy_data({}, noise=noise, seed=1).value), cells, known=["mu"]
+    )
+
+
+def error(result, logarithm):
+    true = logarithm(POINTS.T)
+    return np.linalg.norm(np.log(result.sample("sigma", POINTS)) - true) / np.linalg.norm(true)
+
+
+def waves(x):
+    return 0.5 * np.sin(7 * x[0]) * np.cos(5 * x[1] + 2 * x[0]) + 0.3 * np.sin(6 * x[1])
+
+
+def horseshoe(x):
+    radius = np.hypot(x[0] - 0.5, x[1] - 0.5)
+    return -1.8 * ((radius > 0.22) & (radius < 0.38) & (x[0] < 0.68))
+
+
+def blob(x):
+    return 0.5 ** (((x[0] - 0.3) ** 2 + (x[1] - 0.62) ** 2) / 0.12**2)
+
+
+def faint(x):
+    return 0.01 * (np.hypot(x[0] - 0.3, x[1] - 0.6) < 0.18)
+
+
+@pytest.mark.parametrize(
+    ("logarithm", "noise", "prior", "limit"),
+    [
+        (waves, 2e-4, "smooth", 0.4),
+        (horseshoe, 2e-4, "two-valued", 0.45),
+        (blob, 2e-4, "shapes", 0.15),
+        (faint, 2e-6, "shapes", 0.45),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_the_evidence_chooses_the_prior_that_suits_the_medium(logarithm, noise, prior, limit):
+    result = reconstruct(problem_of(logarithm, noise=noise))
+    report = result.summary["prior"]
+    first, second = sorted(report["log_evidence"].values())[::-1][:2]
+    assert report["chosen"] == prior and report["margin"] == pytest.approx(first - second) and first > second
+    assert error(result, logarithm) < limit
+
+
+def test_the_smooth_posterior_holds_the_truth():
+    result = reconstruct(problem_of(waves), Settings(prior="smooth"))
+    misses = (np.log(result.sample("sigma", POINTS)) - waves(POINTS.T)) / result.sample("std_sigma", POINTS)
+    assert 0.1 < np.std(misses) < 1.5 and np.median(result.sample("std_sigma", POINTS)) < 0.3
+
+
+@pytest.mark.parametrize("prior", ["auto", "h1"])
+def test_stage_two_recovers_a_slope_within_a_shape(prior, monkeypatch):
+    def tilted(x):
+        return (1 + 3.5 * (x[1] - 0.55)) * (np.hypot(x[0] - 0.3, x[1] - 0.55) < 0.2)
+
+    problem, ends = problem_of(tilted, noise=1e-3), [[0.3, 0.67], [0.3, 0.43]]
+    result = reconstruct(problem, Settings(prior=prior))
+    monkeypatch.setattr(choice, "refine_shapes", lambda task, image, **_: image)
+    shapes_alone = reconstruct(problem, Settings(prior=prior))
+    rises = [np.log(np.divide(*each.sample("sigma", ends))) for each in (result, shapes_alone)]
+    assert result.summary["settings"]["shapes"] == 1 and rises[0] > rises[1] + 0.02
+    assert result.summary["chi_squared"] < shapes_alone.summary["chi_squared"]
+
+
+def test_total_variation_is_flatter_inside_than_h1():
+    problem = cauchy_problem(cauchy_data({"sigma": PAIR["sigma"]}), 30, known=["mu"])
+    inner = POINTS[np.linalg.norm(POINTS - PAIR["sigma"][0].centre, axis=1) < 0.09]
+    h1, tv = (
+        np.log(reconstruct(problem, Settings(prior=prior, guide=False)).sample("sigma", inner))
+        for prior in ("h1", "tv")
+    )
+    assert np.std(tv) / np.mean(tv) < 0.9 * np.std(h1) / np.mean(h1)
+
+
+def test_a_mesh_too_coarse_to_keep_the_light_positive_is_mended():
+    tissue = {"mua": 0.05, "musp": 2.0}
+    exact = simulate(disc(RADIUS, 1.5), ring(0.0, 8), tissue)
+    coefficients = {"mua": Coefficient(0.05, (0.01, 0.25)), "musp": Coefficient(2.0)}
+    problem = Problem(disc(RADIUS, 7.0), measured(exact, exact), coefficients)
+    summary = reconstruct(problem).summary
+    assert not summary["detected"] and "its masses are lumped" in summary["warnings"][0]
+    assert f"warning: {summary['warnings'][0]}" in describe(problem, Settings())

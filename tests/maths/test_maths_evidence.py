@@ -1,0 +1,128 @@
+"""The Gaussian evidence and the Gauss-Newton loop, against dense formulas and SciPy's optimisers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI  # noqa: F401 (it loads the library that DOLFINx needs)
+from scipy.optimize import least_squares, minimize
+from scipy.stats import multivariate_normal
+
+from fem_dot.inversion.evidence import Component, Covariance, Spectra, maximise
+from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial, minimise
+
+
+def dense(component):
+    return component.columns @ component.columns.T + np.diag(component.variances)
+
+
+def dense_cost(data, covariance):
+    return -multivariate_normal(cov=covariance).logpdf(data) - len(data) * np.log(2 * np.pi) / 2
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(1, 12), st.integers(0, 20), st.integers(0, 99))
+def test_both_factorisations_agree_with_the_dense_covariance(size, count, seed):
+    random = np.random.default_rng(seed)
+    whole = Component(3 * random.normal(size=(size, count)), random.lognormal(size=size))
+    data, covariance, inverse = random.normal(size=size), Covariance(whole), np.linalg.inv(dense(whole))
+    assert covariance.cost(data) == pytest.approx(dense_cost(data, dense(whole)))
+    assert covariance.solve(data) == pytest.approx(inverse @ data)
+    assert covariance.precisions() == pytest.approx(np.diag(inverse))
+    assert covariance.leverages() == pytest.approx(np.diag(whole.columns.T @ inverse @ whole.columns))
+    variances = random.lognormal(size=(3, size))
+    expected = [dense_cost(data, dense(Component(whole.columns, row))) for row in variances]
+    assert Spectra(variances).costs(data, whole.columns) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("size", [90, 300])
+def test_the_weights_maximise_the_evidence_and_vanish_for_what_is_absent(size):
+    random = np.random.default_rng(size)
+    parts = [Component.of(size, random.normal(size=(size, 25))) for _ in range(3)]
+    parts.append(Component.of(size, scatter=random.lognormal(0, 0.5, size)))
+    true, fixed = np.array([400.0, 0.0, 0.5, 4.0]), Component.of(size, scatter=np.ones(size))
+    data = random.multivariate_normal(np.zeros(size), dense(fixed.plus(parts, true)))
+    found = maximise(data, fixed, parts, np.ones(size))
+    assert found.weights[1] == 0 and np.log(found.weights[true > 0] / true[true > 0]) == pytest.approx(
+        0, abs=1
+    )
+
+    def cost(logarithms):
+        return dense_cost(data, dense(fixed.plus(parts, np.insert(np.exp(logarithms), 1, 0))))
+
+    assert found.cost == pytest.approx(minimize(cost, np.log(true[true > 0])).fun, abs=0.1)
+
+
+def test_noise_alone_rarely_calls_for_a_component():
+    random, noise = np.random.default_rng(0), Component.of(60, scatter=np.ones(60))
+    parts = [Component.of(60, random.normal(size=(60, count))) for count in (1, 10)]
+    kept = [maximise(random.normal(size=60), noise, parts, np.ones(60)).weights.any() for _ in range(200)]
+    assert sum(kept) <= 4
+
+
+@pytest.mark.parametrize("damping", [0.0, 7.0])
+def test_a_step_minimises_the_damped_quadratic(damping):
+    random = np.random.default_rng(0)
+    jacobian, root, white = random.normal(size=(9, 4)), random.normal(size=(4, 4)), random.normal(size=(9, 9))
+    residual, drift, inverse = random.normal(size=9), random.normal(size=4), np.linalg.inv(root)
+    model = GaussianModel.explicit(white.__matmul__, jacobian, root, drift)
+    rows = np.vstack([white @ jacobian, inverse, np.sqrt(damping) * inverse])
+    step, squares = np.linalg.lstsq(rows, np.concatenate([white @ residual, inverse @ drift, np.zeros(4)]))[
+        :2
+    ]
+    assert model.step(residual, damping) == pytest.approx(step)
+    assert damping or model.least(residual) == pytest.approx(squares[0] / 2)
+    assert model.occam == pytest.approx(np.linalg.slogdet((rows[:13] @ root).T @ rows[:13] @ root)[1] / 2)
+
+
+@dataclass(frozen=True)
+class Local(GaussianModel):
+    promise: float
+
+    def stride(self, step):
+        return np.abs(step).max()
+
+
+class Valley:
+    """Rosenbrock's narrow, curved valley under a wide prior. `sign` = -1 gives it a wrong Jacobian."""
+
+    def __init__(self, sign=1):
+        self.sign, self.values = sign, []
+
+    @staticmethod
+    def residual(p):
+        return np.array([1000 * (p[0] ** 2 - p[1]), 100 * (1 - p[0])])
+
+    def evaluate(self, p):
+        return Trial(p, None, self.residual(p), self.misfit(self.residual(p)), p @ p / 200)
+
+    def linearise(self, trial):
+        self.values.append(trial.value)
+        jacobian = self.sign * np.array([[-2000 * trial.parameters[0], 1000], [100, 0]])
+        model = GaussianModel.explicit(lambda r: r, jacobian, 10 * np.eye(2), -trial.parameters)
+        return Local(**vars(model), promise=trial.value - model.least(trial.residual))
+
+    def moved(self, p, step):
+        return p + step
+
+    def misfit(self, residual):
+        return residual @ residual / 2
+
+
+def test_the_loop_descends_to_the_minimum_of_a_curved_valley():
+    valley, start = Valley(), np.array([-1.2, 1.0])
+    fit = minimise(valley, start, 30)
+    best = least_squares(lambda p: np.append(valley.residual(p), p / 10), start)
+    assert (
+        fit.stop is Stop.SETTLED and fit.trial.value < best.cost + 0.5 and (np.diff(valley.values) < 0).all()
+    )
+    assert fit.trial.parameters == pytest.approx(best.x, abs=0.02)
+
+
+def test_the_loop_says_why_it_stops_short():
+    start = np.array([-1.2, 1.0])
+    assert minimise(Valley(), start, 1).stop is Stop.OUT_OF_STEPS
+    assert minimise(Valley(), start, 30, rival=-100).stop is Stop.HOPELESS
+    assert minimise(Valley(sign=-1), start, 30).stop is Stop.STALLED

@@ -1,0 +1,69 @@
+"""The derivatives of the shape prior, of its nodal field and of its data."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from maths_cases import case
+from mpi4py import MPI
+
+from fem_dot import Coefficient, Problem, Settings, meshes, simulate
+from fem_dot.inversion.calibration import calibrate
+from fem_dot.inversion.corrections import Corrections
+from fem_dot.inversion.priors.shapes.family import Shapes
+from fem_dot.inversion.priors.shapes.fit import ShapeParameters
+from fem_dot.inversion.setup import Setup
+from fem_dot.inversion.unknowns import Unknowns
+
+COEFFICIENTS = {name: Coefficient(1.0, (0.1, 10.0)) for name in ("sigma", "mu")}
+
+
+def two_shapes(family, **variant):
+    """They overlap, and every parameter is away from its likeliest value."""
+    shapes = [
+        family.disc(0, 1, np.full(family.dim, 0.42), 0.22),
+        family.disc(1, -1, np.full(family.dim, 0.6), 0.2),
+    ]
+    shapes[0] = replace(shapes[0], **variant)
+    return family.moved(shapes, 0.04 * np.random.default_rng(0).standard_normal(2 * family.size))
+
+
+def central(function, family, shapes, direction, step=1e-5):
+    ahead, behind = (function(family.moved(shapes, sign * step * direction)) for sign in (1, -1))
+    return (ahead - behind) / (2 * step)
+
+
+@pytest.mark.parametrize("variant", [{}, {"soft": True}, {"partner": 1}], ids=str)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_field_and_the_prior_have_their_stated_slopes(dim, variant):
+    mesh = (meshes.rectangle if dim == 2 else meshes.box)([1] * dim, [24 // (dim - 1)] * dim, MPI.COMM_SELF)
+    unknowns = Unknowns(Problem(mesh, case("cauchy")[1], COEFFICIENTS))
+    family = Shapes(unknowns, unknowns.box())
+    shapes = two_shapes(family, **variant)
+    slopes, prior = family.slopes(shapes), family.prior(shapes)
+    for direction in np.eye(2 * family.size):
+        expected = central(family.draw, family, shapes, direction).reshape(-1, 2)
+        found = np.column_stack([direction @ slopes[field] for field in (0, 1)])
+        assert np.linalg.norm(found - expected) <= 2e-3 * np.linalg.norm(expected)
+        rise = central(lambda moved: family.prior(moved).value, family, shapes, direction)
+        assert -prior.drift / prior.spread**2 @ direction == pytest.approx(rise, abs=1e-6)
+
+
+def test_the_fit_differentiates_its_residual():
+    mesh, data, _ = case("cauchy")
+    data = replace(simulate(mesh, data, {"sigma": lambda x: 1 + x[0], "mu": 1.0}), noise=1e-3)
+    setup, forward, first = Setup(Problem(mesh, data, COEFFICIENTS), Settings(model_error=False)).solved()
+    with closing(forward):
+        misfit = Corrections(setup, forward, calibrate(setup, forward, first)).first()
+        family = Shapes(misfit.unknowns, misfit.unknowns.box())
+        fit, shapes = ShapeParameters(misfit, family, 1.0), two_shapes(family, partner=1)
+        direction, trial = np.random.default_rng(1).standard_normal(2 * family.size), fit.evaluate(shapes)
+        effect = fit.linearise(trial).effect(direction)
+        remainders = [
+            np.linalg.norm(
+                fit.evaluate(fit.moved(shapes, t * direction)).residual - trial.residual + t * effect
+            )
+            for t in (4e-3, 2e-3, 1e-3)
+        ]
+    assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(2, abs=0.2)
