@@ -33,7 +33,7 @@ class Settings:
     """False switches every family of model error off. A table fixes some families' amplitudes, in the units
     of the summary, and 0 switches one off. The rest are estimated."""
     guide: bool = True
-    """Try the shape prior, a few simple inclusions, before the others."""
+    """False leaves the shape prior out, which makes `auto` and `h1` the same as `sparse`."""
     threshold: float = 0.55
     """The cut-off theta of the sampling index, which defines the subdomain D."""
     product: Product = "whitened"

@@ -80,6 +80,9 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
     if typical > POOR_REFERENCE and is_cheap(setup):
         rest = trial.residual - discretisation_error(setup, trial.solution)
         typical = min(typical, errors.misfit(rest - errors.couplings(rest)))
+    # Noise is no fault of the model. Where it is not stated, the change since the reference bounds it.
+    bound = 0 if errors.logarithmic else robust_scale(data.values - data.reference, data.groups) / np.sqrt(2)
+    typical *= typical > 2 * errors.misfit(np.where(data.estimated, bound, data.std))
     if budget is not None and typical > POOR_REFERENCE and not errors.logarithmic:
         # A gain that is common to a channel and its reference scales the signal. It shows where the reference
         # stands clear of the noise.

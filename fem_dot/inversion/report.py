@@ -158,20 +158,21 @@ def _model_error(setup: Setup, image: Image, posterior: Posterior) -> dict[str, 
 
 
 def _settings(setup: Setup, image: Image) -> dict[str, Any]:
-    """Return the settings as they were used. One that the method does not read is None, or an empty table."""
+    """Return the settings as they were used. One that the method does not read is listed, and is reset."""
     residual = image.misfit.likelihood.budget.amplitudes.get("residual")
+    unused, defaults = unused_settings(setup.settings), asdict(Settings())
     chosen = {
-        "max_iterations": ITERATIONS,
-        "sparsity": SPARSITY,
+        "max_iterations": 0 if "max_iterations" in unused else ITERATIONS,
+        "sparsity": None if "sparsity" in unused else SPARSITY,
         "model_weight": residual.value**-2 if residual is not None and residual.value else np.inf,
         "memory_gb": round(setup.memory.machine / resources.GB, 2),
     }
-    used = {key: chosen.get(key) if value is None else value for key, value in asdict(setup.settings).items()}
-    used |= image.resolved
-    used |= {
-        name: {} if getattr(Settings(), name) == {} else None for name in unused_settings(setup.settings)
-    }
+    given = asdict(setup.settings) | {name: defaults[name] for name in unused}
+    used = {key: chosen.get(key) if value is None else value for key, value in given.items()} | dict(
+        image.resolved
+    )
     return used | {
+        "unused": unused,
         "u_step": "multigrid" if setup.plan.iterative else "direct",
         "jacobian_rank": len(image.misfit.likelihood.basis),
         "ranks": setup.comm.size,

@@ -83,7 +83,7 @@ class Unknowns:
     def change(self, before: np.ndarray, after: np.ndarray) -> float:
         """Return the L2 norm of a change of x, relative to that of the new x."""
         moved, size = total(self.comm, np.array([(after - before) ** 2, after**2]) @ self.mass)
-        return float(np.sqrt(moved / max(size, 1e-300)))
+        return float(np.sqrt(moved / size) if size else moved > 0)
 
     def bounds(self, name: str) -> tuple[float, float]:
         """Return the bounds on a coefficient itself."""

@@ -88,6 +88,8 @@ class Measurements(ABC):
     ends = ("source", "detector")
     """What users call the two numbers of a channel."""
     length_unit = ""
+    depth = 0.0
+    """How far below the surface the sources lie."""
     has_flux = False
     """Whether the flux of each experiment is a result in its own right."""
 

@@ -42,7 +42,7 @@ class Optical(Measurements):
         self.names = coefficient_names(data)
         self.maps = [lambda values, f=f: optics.diffusion_coefficients(f(values)) for f in properties]  # type: ignore[misc]
         arrays = {name: np.array(value) for name, value in typical.items()}
-        depth = float(np.mean([1 / f(arrays)["musp"] for f in properties]))
+        self.depth = depth = float(np.mean([1 / f(arrays)["musp"] for f in properties]))
         self.sources = Placement(surface, data.sources, "source", depth)
         self.detectors = Placement(surface, data.detectors, "detector", 0.0)
         self.sensors = {"sources": self.sources.positions, "detectors": self.detectors.positions}

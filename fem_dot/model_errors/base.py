@@ -126,6 +126,8 @@ def residual_family(forward: Forward, solution: Solution) -> Family:
     for adjoints in forward.adjoints(solution):
         values, axes = np.linalg.eigh(total(forward.comm, forward.detectors @ adjoints))
         roots.append(axes * np.sqrt(np.abs(values)))
-    root = sparse.block_diag([block for block in roots for _ in range(sources)], format="csr")
+    root = sparse.block_diag(
+        [sparse.csr_array(block) for block in roots for _ in range(sources)], format="csr"
+    )
     columns = aslinearoperator(derivative) @ aslinearoperator(root)
     return Family("residual", "", "the equation has a residual of about {}", columns=columns)

@@ -36,7 +36,8 @@ def outline_columns(forward: Forward, solution: Solution, graph: Graph) -> np.nd
     sensors = np.vstack([*measurements.sensors.values(), np.unique(measurements.data.positions, axis=0)])
     length = OUTLINE_LENGTH * np.ptp(sensors, axis=0).max() or measurements.surface.diameter
     normals, areas = nodal_normals(measurements.surface, graph)
-    nodes = np.flatnonzero(areas)
+    normals = riding(normals, areas, graph, measurements.depth)
+    nodes = np.flatnonzero(normals.any(axis=1))
     nodes = nodes[KDTree(sensors).query(graph.coordinates[nodes])[0] < length]
     weights = np.bincount(nodes, areas[nodes], len(areas))[: graph.layout.owned]
     places = graph.scattered(weights, 16 * BUMPS[graph.dim])[1]
@@ -60,6 +61,23 @@ def nodal_normals(surface: Surface, graph: Graph) -> tuple[np.ndarray, np.ndarra
     np.add.at(sums, corners[on_facet], np.repeat(shares, graph.dim, axis=0))
     sums = layout.extended(layout.summed(sums))
     return sums[:, :-1] / np.maximum(np.linalg.norm(sums[:, :-1], axis=1, keepdims=True), 1e-300), sums[:, -1]
+
+
+def riding(normals: np.ndarray, areas: np.ndarray, graph: Graph, depth: float) -> np.ndarray:
+    """Return the normals, carried inward so far that sources `depth` below the surface keep their depth.
+
+    Collective.
+    """
+    layout, owned = graph.layout, areas[: graph.layout.owned]
+    area, count = total(layout.comm, np.array([owned.sum(), np.count_nonzero(owned)]))
+    # A layer of cells is a little thinner than the nodes are apart.
+    for _ in range(int(np.ceil(1.2 * depth / (area / count) ** (1 / (graph.dim - 1))))):
+        cells, sums = graph.cells[normals.any(axis=1)[graph.cells].any(axis=1)], np.zeros_like(normals)
+        np.add.at(sums, cells, normals[cells].sum(axis=1, keepdims=True))
+        sums = layout.extended(layout.summed(sums))
+        sums /= np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-300)
+        normals = np.where(normals.any(axis=1, keepdims=True), normals, sums)
+    return normals
 
 
 def shape_derivative(

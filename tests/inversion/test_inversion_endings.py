@@ -89,14 +89,15 @@ def test_resuming_goes_on_to_a_raised_iteration_limit(problem, tmp_path, options
 
 
 def test_a_search_for_shapes_that_runs_out_has_not_converged(monkeypatch):
-    monkeypatch.setattr(search, "SOLVES", 4)
-    monkeypatch.setattr(search, "RESTARTS", 0)
+    traced = search._traced
+    monkeypatch.setattr(search, "SOLVES", 0)
+    monkeypatch.setattr(search, "_traced", lambda *arguments: traced(*arguments)[:1])
     summary = reconstruct(cauchy_problem(cauchy_data(PAIR), 14), Settings(prior="shapes")).summary
     assert (summary["converged"], summary["stop_reason"]) == (False, "the search for shapes ran out of steps")
 
 
 def test_free_outlines_that_run_out_have_not_converged(problem, monkeypatch):
-    monkeypatch.setattr(rounds, "ROUND_STEPS", 1)
+    monkeypatch.setattr(rounds, "ROUND_STEPS", 0)
     summary = reconstruct(problem, Settings(prior="two-valued", guide=False, max_iterations=1)).summary
     assert not summary["converged"] and "ran out of steps" in summary["stop_reason"]
 
@@ -136,4 +137,4 @@ def test_an_unconverged_q_step_is_reported(problem, monkeypatch):
 def test_an_ignored_setting_is_warned_of_and_not_reported_as_used(problem, options, name):
     summary = reconstruct(problem, Settings(**options)).summary
     assert [warning.split()[0] for warning in summary["warnings"] if "is ignored" in warning] == [name]
-    assert not summary["settings"][name]
+    assert name in summary["settings"]["unused"] and summary["settings"][name] != options[name]

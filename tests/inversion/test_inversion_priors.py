@@ -8,13 +8,14 @@ from inversion_cases import PAIR, RADIUS, cauchy_data, cauchy_problem, measured,
 
 from fem_dot import Coefficient, Problem, Settings, reconstruct, simulate
 from fem_dot.inversion.priors import choice
+from fem_dot.inversion.priors.shapes import search
 from fem_dot.inversion.setup import describe
 from fem_dot.meshes import disc
 
 POINTS = np.random.default_rng(0).uniform(0.05, 0.95, (1500, 2))
 
 
-def problem_of(logarithm, cells=24, noise=2e-4):
+def problem_of(logarithm, cells=20, noise=5e-4):
     data = cauchy_data({}, {"sigma": lambda x: np.exp(logarithm(x)), "mu": 1.0}, noise=noise)
     return cauchy_problem(
         replace(data, reference=cauchy_data({}, noise=noise, seed=1).value), cells, known=["mu"]
@@ -46,9 +47,9 @@ def faint(x):
 @pytest.mark.parametrize(
     ("logarithm", "noise", "prior", "limit"),
     [
-        (waves, 2e-4, "smooth", 0.4),
-        (horseshoe, 2e-4, "two-valued", 0.45),
-        (blob, 2e-4, "shapes", 0.15),
+        (waves, 5e-4, "smooth", 0.4),
+        (horseshoe, 5e-4, "two-valued", 0.45),
+        (blob, 5e-4, "shapes", 0.15),
         (faint, 2e-6, "shapes", 0.45),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
@@ -67,12 +68,13 @@ def test_the_smooth_posterior_holds_the_truth():
     assert 0.1 < np.std(misses) < 1.5 and np.median(result.sample("std_sigma", POINTS)) < 0.3
 
 
-@pytest.mark.parametrize("prior", ["auto", "h1"])
+@pytest.mark.parametrize("prior", ["shapes", "h1"])
 def test_stage_two_recovers_a_slope_within_a_shape(prior, monkeypatch):
     def tilted(x):
         return (1 + 3.5 * (x[1] - 0.55)) * (np.hypot(x[0] - 0.3, x[1] - 0.55) < 0.2)
 
     problem, ends = problem_of(tilted, noise=1e-3), [[0.3, 0.67], [0.3, 0.43]]
+    monkeypatch.setattr(search, "MOST_SHAPES", 1)
     result = reconstruct(problem, Settings(prior=prior))
     monkeypatch.setattr(choice, "refine_shapes", lambda task, image, **_: image)
     shapes_alone = reconstruct(problem, Settings(prior=prior))
@@ -81,14 +83,15 @@ def test_stage_two_recovers_a_slope_within_a_shape(prior, monkeypatch):
     assert result.summary["chi_squared"] < shapes_alone.summary["chi_squared"]
 
 
-def test_total_variation_is_flatter_inside_than_h1():
+def test_total_variation_allows_steeper_edges_than_h1():
     problem = cauchy_problem(cauchy_data({"sigma": PAIR["sigma"]}), 30, known=["mu"])
-    inner = POINTS[np.linalg.norm(POINTS - PAIR["sigma"][0].centre, axis=1) < 0.09]
-    h1, tv = (
-        np.log(reconstruct(problem, Settings(prior=prior, guide=False)).sample("sigma", inner))
-        for prior in ("h1", "tv")
-    )
-    assert np.std(tv) / np.mean(tv) < 0.9 * np.std(h1) / np.mean(h1)
+    grid = np.argwhere(np.ones((31, 31))) / 30
+
+    def steepest(prior):
+        image = np.log(reconstruct(problem, Settings(prior=prior, guide=False)).sample("sigma", grid))
+        return np.hypot(*np.gradient(image.reshape(31, 31))).max()
+
+    assert steepest("tv") > 1.1 * steepest("h1")
 
 
 def test_a_mesh_too_coarse_to_keep_the_light_positive_is_mended():

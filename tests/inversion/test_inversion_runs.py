@@ -33,7 +33,7 @@ noise = 0.002
 SOLVERS = {
     "default": "",
     "unguided": "guide = false\nmax_iterations = 8",
-    "brief": "guide = false\nmax_iterations = 2",
+    "brief": "guide = false\nmax_iterations = 2\nmodel_error = false",
     "adi": "method = 'adi'\nmax_iterations = 12",
 }
 # Tells the test where the run is, and waits there for the signal, so that the place does not depend on speed.
@@ -171,7 +171,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused(interrupted, capsys):
     np.save(lone, arrays["numbers"])
     flipped = bytearray(whole)
     flipped[len(whole) // 2] ^= 1
-    renamed = b"nodel_variances".join(whole.rsplit(b"nodal_variances", 1))
+    renamed = b"nodel_sparse_x".join(whole.rsplit(b"nodal_sparse_x", 1))
     for contents in (b"", b"text", whole[: len(whole) // 2], flipped, renamed, lone.getvalue()):
         checkpoint.write_bytes(contents)
         assert_refused(case, checkpoint, capsys, "not a readable checkpoint")

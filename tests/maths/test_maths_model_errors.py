@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fem_dot import Coefficient, ElectrodeData, OptodeData, Optodes, Problem, Settings, meshes
 from fem_dot.inversion.setup import Setup
-from fem_dot.model_errors.deformation import nodal_normals, shape_derivative
+from fem_dot.model_errors.deformation import nodal_normals, riding, shape_derivative
 
 RADIUS, ANGLES = 20.0, np.pi * np.arange(16) / 8
 
@@ -83,7 +83,8 @@ def test_the_shape_derivative_is_that_of_the_discrete_problem(make):
 def test_a_swelling_of_the_outline_is_that_of_a_larger_disc():
     setup, forward, solution = Setup(optodes(), Settings()).solved()
     normals, areas = nodal_normals(setup.measurements.surface, setup.unknowns.graph)
-    nodes = np.flatnonzero(areas)
+    normals = riding(normals, areas, setup.unknowns.graph, setup.measurements.depth)
+    nodes = np.arange(len(normals))
     with closing(forward):
         slope = shape_derivative(forward, solution, setup.unknowns.graph, nodes, [(nodes, normals[nodes])])
     expected = (solved(optodes(radius=RADIUS + 0.1))[0] - solution.predicted)[:, None] / 0.1
@@ -91,7 +92,8 @@ def test_a_swelling_of_the_outline_is_that_of_a_larger_disc():
 
 
 def test_the_columns_of_the_fibres_positions():
-    moves = np.random.default_rng(0).normal(0, 0.3, 16)
+    # Over less than a cell, the data of linear elements have that one cell's rough slope.
+    moves = np.random.default_rng(0).choice([-1.0, 1.0], 16)
     ahead, behind = (solved(optodes(ANGLES + sign * moves / RADIUS))[0] for sign in (1, -1))
     columns = solved(optodes())[1]["position"]
     assert_close(columns @ np.append(moves[::2], moves[1::2]), (ahead - behind) / 2, 0.05)

@@ -82,6 +82,10 @@ class Likelihood:
         """
         return self.clear >= self.linearisation.lattice.points.shape[1] + 3
 
+    def is_most(self, residual: np.ndarray) -> bool:
+        """Say whether a residual holds more than half of the scattered data's energy."""
+        return bool(residual @ residual > self.scattered @ self.scattered / 2)
+
     def allowing(self, explanation: Explanation) -> "Likelihood":
         """Return the likelihood in which the explanation of a remainder counts as noise."""
         whiten = explanation.whiten

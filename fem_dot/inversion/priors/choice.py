@@ -13,11 +13,14 @@ from fem_dot.inversion.priors.shapes.search import MOST_SHAPES, fit_shapes
 from fem_dot.inversion.priors.smooth import SMOOTH_COST, fit_smooth
 from fem_dot.inversion.priors.sparse.fit import fit_sparse, refine_shapes
 from fem_dot.inversion.records import Ending
+from fem_dot.inversion.segmentation import segments
 from fem_dot.runtime.parallel import total
 
 # A prior is fitted if it might come within this much of the best log evidence. Free outlines replace simple
 # shapes only if they can gain as much.
 WORTH_FITTING = 15.0
+# An evidence that is computed to first order can fall short by this share.
+LINEAR_SLACK = 0.03
 # Steps of the sparse iteration while it only competes, and starts the level sets.
 COMPETING_STEPS = 12
 
@@ -38,7 +41,7 @@ def choose(task: Task, misfit: Misfit) -> Choice:
     """Fit the data under the prior of the settings. Collective."""
     settings = task.settings
     prior = task.journal.progress.prior or settings.prior
-    if prior == "auto" and settings.method == "gauss-newton":
+    if prior == "auto" and settings.method == "gauss-newton" and settings.guide:
         return _by_evidence(task, misfit)
     if settings.method == "output-ls" and prior not in ("h1", "tv", "two-valued"):
         prior = "sparse"
@@ -56,18 +59,18 @@ def choose(task: Task, misfit: Misfit) -> Choice:
 
 def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     """Fit the priors in the order of their cost, leaving out those that cannot win."""
-    images, costs, comm = [], {}, misfit.unknowns.comm
-    if task.settings.guide:
-        shapes = _shapes(task, misfit)
-        misfit = shapes.misfit
-        images += [shapes] * bool(np.isfinite(shapes.cost))
+    shapes = _shapes(task, misfit)
+    misfit, images, costs = shapes.misfit, [shapes] * bool(np.isfinite(shapes.cost)), {}
     remainder, scattered = misfit.likelihood.remainder, misfit.likelihood.scattered
     alone = misfit.cache.forward.measurements.data.reference is None
     costs["none"] = remainder.cost_without_inclusions(
         scattered, textured=alone and misfit.likelihood.informative
     )
-    costs["smooth"] = remainder.cost_of_smooth_media(scattered) + SMOOTH_COST
-    if costs["smooth"] < min((image.cost for image in images), default=np.inf) + WORTH_FITTING:
+    # To first order, about the background or about the shapes, the evidence of a smooth medium costs nothing.
+    linearised = [scattered, *(_linearised(image) for image in images)]
+    costs["smooth"] = min(map(remainder.cost_of_smooth_media, linearised)) + SMOOTH_COST
+    least = min((image.cost for image in images), default=costs["none"])
+    if not images or costs["smooth"] < least + WORTH_FITTING + LINEAR_SLACK * (costs["none"] - least):
         images.append(fit_smooth(task, misfit))
     if images[0].prior != "shapes" or (images[0].count == MOST_SHAPES and has_rough_borders(images[0])):
         images.append(fit_sparse(task, misfit, COMPETING_STEPS))
@@ -76,10 +79,11 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     traceable = (
         misfit.unknowns.graph.dim == 2
         and misfit.likelihood.informative
-        and total(comm, np.count_nonzero(best.x))
+        and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
-    if traceable and (best.prior != "shapes" or has_rough_borders(best)):
+    if traceable and (best.prior != "shapes" or _overlap(best) or has_rough_borders(best)):
         images.append(fit_level_sets(task, best))
+    images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
     best = min(images, key=lambda image: image.cost)
     task.journal.say(
@@ -98,6 +102,23 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     elif best.prior == "sparse":
         best = replace(fit_sparse(task, misfit), cost=best.cost)
     return Choice(best, costs, rivals)
+
+
+def _linearised(image: Image) -> np.ndarray:
+    """Return the scattered data as they would be if they were as linear in x as they are near an image."""
+    solution, residual = image.misfit.evaluate(image.x)
+    return residual + total(image.misfit.unknowns.comm, image.x @ image.misfit.jacobian(solution))
+
+
+def _is_whole(image: Image) -> bool:
+    """Say whether an image explains most of the signal. The evidence also allows for one that does not."""
+    residual, likelihood = image.misfit.evaluate(image.x)[1], image.misfit.likelihood
+    return not likelihood.is_most(residual) or likelihood.remainder.explain(residual).complete
+
+
+def _overlap(image: Image) -> bool:
+    """Say whether several shapes make one inclusion, which a free outline might draw more simply."""
+    return image.count > len(segments(image.misfit.unknowns, image.x))
 
 
 def _shapes(task: Task, misfit: Misfit) -> Image:

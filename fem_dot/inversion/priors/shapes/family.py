@@ -183,30 +183,30 @@ class Shapes:
         dim, parameters = self.dim, shape.parameters
         offsets = self._points - parameters[:dim]
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        furthest = (2.1 if shape.soft else 1.1) * np.exp(
-            parameters[dim] + self._waves @ parameters[dim + 2 : -1]
-        ).max()
-        nodes = np.flatnonzero(distances < furthest + self._spacing)
+        furthest = np.exp(parameters[dim] + self._waves @ parameters[dim + 2 : -1]).max()
+        nodes = np.flatnonzero(distances < (3.5 if shape.soft else 1.1) * furthest + self._spacing)
         offsets, spacing = offsets[nodes], self._spacing[nodes]
 
-        def depth(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def profile(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             # Softened at the centre, where the direction is undefined.
             distances = np.sqrt(np.sum(offsets**2, axis=1) + (0.1 * spacing) ** 2)
             waves = harmonics(offsets / distances[:, None], self.order)
             radii = np.exp(parameters[dim] + waves @ parameters[dim + 2 : -1])
-            widths = np.hypot(spacing, shape.soft * radii)
-            depths = (radii - distances) / widths
-            return depths, radii / widths * (1 - shape.soft * depths * radii / widths), waves
+            if shape.soft:
+                # It is cut off at three radii, and lowered so that it ends there without a step.
+                exponents = np.log(2) * (distances / radii) ** 2
+                shares = np.maximum(np.exp(-exponents) - 0.5**9, 0)
+                return shares, 2 * exponents * np.exp(-exponents) * (shares > 0), waves
+            t = np.clip((radii - distances) / spacing, -1, 1)
+            return 0.5 + 0.75 * t - 0.25 * t**3, 0.75 * (1 - t**2) * radii / spacing, waves
 
-        depths, radii, waves = depth(offsets)
-        t = np.clip(depths, -1, 1)
-        touched, columns = t > -1, [np.zeros((len(t), 0))]
+        shares, by_size, waves = profile(offsets)
+        touched, columns = shares > 0, [np.zeros((len(shares), 0))]
         if slopes:
-            nudge = 1e-5 * self.length
-            shifts = [(depth(offsets - nudge * axis)[0] - depths) / nudge for axis in np.eye(dim)]
-            columns = [*shifts, radii, 0 * t, radii[:, None] * waves, 0 * t]
-        derivatives = np.column_stack(columns) * 0.75 * (1 - t[:, None] ** 2)
-        return nodes[touched], (0.5 + 0.75 * t - 0.25 * t**3)[touched], derivatives[touched]
+            nudge = 1e-7 * self.length
+            shifts = [(profile(offsets - nudge * axis)[0] - shares) / nudge for axis in np.eye(dim)]
+            columns = [*shifts, by_size, 0 * shares, by_size[:, None] * waves, 0 * shares]
+        return nodes[touched], shares[touched], np.column_stack(columns)[touched]
 
     def radii(self, shape: Shape, towards: np.ndarray) -> np.ndarray:
         """Return the distance from a shape's centre to its outline along each unit vector."""

@@ -139,7 +139,7 @@ class Moves:
         white = _white(fit, 10 * fit.local.jacobian)
         for number, shape in enumerate(fit.trial.parameters):
             # A soft edge reaches further, so that the same signal needs a smaller radius.
-            size = (0.15 if shape.soft else -0.15) * (np.arange(self._family.size) == self._family.dim)
+            size = (0.2 if shape.soft else -0.2) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
             change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
             if (fit.trial.residual @ white - change / 2) @ change > VARIANT_COST * (other.soft - shape.soft):

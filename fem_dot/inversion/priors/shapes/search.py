@@ -51,14 +51,16 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     found = _ShapeSearch(task, misfit, numbers, SOLVES // 4, cost).run(
         _restored(task.journal.progress.first_shapes)
     )
-    if not found.fit.local.explanation.white and _leaves_most(misfit, found.fit):
+    if not found.fit.local.explanation.white and misfit.likelihood.is_most(found.fit.trial.residual):
         # Several large inclusions look like a smooth medium, which no one of them alone can beat.
         again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(
             _traced(task, fit_smooth(task, misfit))
         )
         found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
     fit = found.fit
-    shows = bool(fit.trial.parameters) and (fit.local.explanation.complete or not _leaves_most(misfit, fit))
+    shows = bool(fit.trial.parameters) and (
+        fit.local.explanation.complete or not misfit.likelihood.is_most(fit.trial.residual)
+    )
     estimated_beside = 0
     for restart in range(RESTARTS if shows else 0):
         x = Shapes(misfit.unknowns, task.box(misfit)).draw(fit.trial.parameters)
@@ -95,10 +97,6 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     cost = fit.cost - (cost - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
     resolved, profile = {"shapes": len(shapes)}, _profile(family, misfit, shapes)
     return Image(x, misfit, Ending(reason, found.complete), "shapes", cost, resolved=resolved, shapes=profile)
-
-
-def _leaves_most(misfit: Misfit, fit: Shaped) -> bool:
-    return bool(np.sum(fit.trial.residual**2) > np.sum(misfit.likelihood.scattered**2) / 2)
 
 
 def _traced(task: Task, image: Image) -> list[Shape]:
