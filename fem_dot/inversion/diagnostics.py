@@ -15,13 +15,13 @@ POOR_FIT = 9.0
 # A fitted background is not fixed if its 90 % interval reaches further than this share from it.
 UNFIXED = 0.25
 # An image is held by a bound if x comes within this share of it.
-NEAR_BOUND = 0.02
+NEAR_BOUND = 0.05
 
 
 def diagnose(
-    setup: Setup, calibration: Calibration, task: Task, choice: Choice, chi_squared: float
+    setup: Setup, calibration: Calibration, task: Task, choice: Choice, chi_squared: float, *, weak: bool
 ) -> list[str]:
-    """Return the warnings of a run. Collective."""
+    """Return the warnings of a run, whose data may be too `weak` to place its inclusions. Collective."""
     measurements, misfit = setup.measurements, choice.image.misfit
     data, used = measurements.data, misfit.likelihood.budget.used
     warnings = [*setup.problem.data.origin.notes, *data.notes, *setup.notes]
@@ -33,7 +33,7 @@ def diagnose(
         pairs = np.column_stack([data.labels["source"], data.labels["detector"]])
         warnings.append(left_out(pairs, ~used, "outlier", measurements.ends))
     if choice.detected:
-        warnings += _of_image(task, choice)
+        warnings += _of_image(choice, weak=weak)
     excess = np.sqrt(np.median(misfit.likelihood.budget.excess))
     if excess**2 > POOR_FIT:
         warnings.append(
@@ -91,10 +91,10 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
     return warnings
 
 
-def _of_image(task: Task, choice: Choice) -> list[str]:
+def _of_image(choice: Choice, *, weak: bool) -> list[str]:
     image, warnings = choice.image, []
     unknowns, likelihood = image.misfit.unknowns, image.misfit.likelihood
-    if not likelihood.informative:
+    if weak:
         ways = f"{likelihood.clear} independent ways" if likelihood.clear > 1 else "one way"
         warnings.append(
             f"the data differ from the background in only {ways}: something is there, but the number, "

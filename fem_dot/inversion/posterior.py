@@ -5,7 +5,7 @@ approximation in those few modes gives its intervals. Its probability weighs it 
 a diffuse or many-part change, and an inclusion somewhere else.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -51,6 +51,8 @@ class Posterior:
     seen: np.ndarray
     """The share of its prior variance that the data take from a small inclusion at each node."""
     ambiguous: bool
+    weak: bool
+    """Whether the data have too few directions to place the inclusions."""
     texture: float
     """The deviation of the background's texture, which the image leaves out."""
     textured: float
@@ -64,13 +66,24 @@ def assess(task: Task, choice: Choice) -> Posterior:
     findings = [laplace.finding(number) for number in range(len(laplace.segments))]
     std, seen = laplace.deviations()
     ambiguous = any(each.needed and each.probability < COVERAGE for each in findings)
-    ambiguous |= choice.detected and not image.misfit.likelihood.informative
+    places = _places([each.segment for each in findings if each.needed]) + (not laplace.explanation.complete)
+    if weak := choice.detected and not image.misfit.likelihood.can_place(max(places, 1)):
+        # More inclusions in other places would fit as well, and are together no less likely.
+        findings, ambiguous = [replace(each, probability=0.49 * each.probability) for each in findings], True
     for name, x in choice.rivals.items():
         if choice.costs[name] - image.cost < np.log(COVERAGE / (1 - COVERAGE)):
             ambiguous |= unknowns.change(x, image.x) > 0.9
     left, residual = laplace.explanation, image.misfit.evaluate(image.x)[1]
     textured = residual @ residual - np.sum((left.whiten(residual) * left.deviations.min()) ** 2)
-    return Posterior(findings, std, seen, ambiguous, left.texture, float(textured) * (left.texture > 0))
+    return Posterior(findings, std, seen, ambiguous, weak, left.texture, float(textured) * (left.texture > 0))
+
+
+def _places(found: list[Segment]) -> int:
+    """Count segments, but only once those that share a place in different coefficients."""
+    return sum(
+        all(np.linalg.norm(each.centre - other.centre) > other.size / 2 for other in found[:number])
+        for number, each in enumerate(found)
+    )
 
 
 class _Laplace:

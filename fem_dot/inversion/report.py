@@ -36,7 +36,7 @@ def report(
     chi_squared = float((white @ white - posterior.textured) / budget.used.sum())
     probable = [each for each in posterior.findings if each.probability >= 0.5]
     fields = _fields(setup, image, sampling, posterior, probable)
-    warnings, error = diagnose(setup, calibration, task, choice, chi_squared), None
+    warnings, error = diagnose(setup, calibration, task, choice, chi_squared, weak=posterior.weak), None
     if measurements.has_flux:
         if (flux := flux_fields(setup, solution.values)) is None:
             warnings.append("the flux and the error estimate are left out: the H(div) system is too large")

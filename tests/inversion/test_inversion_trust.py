@@ -7,7 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from inversion_cases import ABSORBER, absorber_light, assert_recovers, empty_light, measured, optical_problem
+from inversion_cases import (
+    ABSORBER,
+    absorber_light,
+    assert_recovers,
+    empty_light,
+    light,
+    measured,
+    optical_problem,
+    ring,
+)
 
 from fem_dot import Coefficient, InputError, Settings, reconstruct
 from fem_dot.cli.commands import verdict
@@ -152,7 +161,9 @@ def test_a_gain_for_each_channel_is_named_and_does_not_spoil_the_image():
 
 
 def test_a_background_that_the_data_do_not_fix_is_warned_of():
-    data = measured(empty_light(), empty_light(), noise=1.0, phase_noise_deg=30)
+    # Without phases, more absorption and less scatter fit as well.
+    steady = light({}, instrument=ring(0.0))
+    data = measured(steady, steady, noise=0.05, gains=True)
     warnings = reconstruct(optical_problem(data, fit=True), SAMPLING).summary["warnings"]
     assert any(
         warning.startswith("the data fix the background of mua only to a factor") for warning in warnings

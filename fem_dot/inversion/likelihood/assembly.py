@@ -74,13 +74,12 @@ class Likelihood:
         """This is the number of directions in which the data are three deviations from the background's."""
         return int(np.count_nonzero(np.abs(self.scattered) > 3))
 
-    @property
-    def informative(self) -> bool:
-        """This says whether the data can place an inclusion, and tell it from several.
+    def can_place(self, count: int = 1) -> bool:
+        """Say whether the data can place so many inclusions, and tell them from another number of them.
 
-        That takes a direction for each coordinate, one for the strength, and two more.
+        That takes a direction for each coordinate and strength, and two more.
         """
-        return self.clear >= self.linearisation.lattice.points.shape[1] + 3
+        return self.clear >= count * (self.linearisation.lattice.points.shape[1] + 1) + 2
 
     def is_most(self, residual: np.ndarray) -> bool:
         """Say whether a residual holds more than half of the scattered data's energy."""

@@ -64,7 +64,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     remainder, scattered = misfit.likelihood.remainder, misfit.likelihood.scattered
     alone = misfit.cache.forward.measurements.data.reference is None
     costs["none"] = remainder.cost_without_inclusions(
-        scattered, textured=alone and misfit.likelihood.informative
+        scattered, textured=alone and misfit.likelihood.can_place()
     )
     # To first order, about the background or about the shapes, the evidence of a smooth medium costs nothing.
     linearised = [scattered, *(_linearised(image) for image in images)]
@@ -78,7 +78,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     # In 3D free outlines cost ten times as much as all the rest, so they compete only if they are asked for.
     traceable = (
         misfit.unknowns.graph.dim == 2
-        and misfit.likelihood.informative
+        and misfit.likelihood.can_place()
         and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
     if traceable and (best.prior != "shapes" or _overlap(best) or has_rough_borders(best)):
