@@ -42,6 +42,7 @@ def farthest_points(points: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     """Return the indices of evenly spread points, and the furthest that any point is from them."""
     chosen, nearest = [0], np.linalg.norm(points - points[0], axis=1)
     while len(chosen) < count and nearest.max() > 0:
-        chosen.append(int(nearest.argmax()))
+        # The first of those that tie, so that rounding, and with it the unit of length, has no say.
+        chosen.append(int(np.argmax(nearest >= (1 - 1e-9) * nearest.max())))
         nearest = np.minimum(nearest, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return np.array(chosen), float(nearest.max())
