@@ -3,6 +3,10 @@
 The Jacobian's columns at the background are the probing functions. For an absorption they are the Neumann
 function times u (monopoles), and for a diffusion its gradient along grad u (dipoles). The index is their
 normalised inner product with the scattered data.
+
+Probing functions of neighbouring places are far from orthogonal, so one such product is blurred. The default
+product therefore discounts what the other places could explain, and is refocused: each round trusts a place
+in proportion to its last correlation, which sharpens the product where the inclusions are.
 """
 
 from dataclasses import dataclass
@@ -19,8 +23,17 @@ from fem_dot.measurements.base import Measurements
 from fem_dot.runtime.parallel import largest, total
 from fem_dot.settings import Settings
 
-# The whitened product takes the noise as at least this share of the signal, for the data are not linear.
-NONLINEARITY = 0.01
+# Rounds of refocusing. Fewer leave neighbours joined, and more shrink a large inclusion to a point.
+ROUNDS = 8
+# The product ignores what is below this many noise deviations, on which the rounds would focus as well, and
+# what is below this share of the signal, for the data are not linear in the medium.
+NOISE_MARGIN = 10.0
+NONLINEARITY = 0.003
+# Directions of the data in which a typical medium has less than this share of that variance are left out.
+FAINT = 0.05
+# The index is this root of the signal that a place explains. A weak inclusion with a fifth of the strongest
+# one's signal then still passes the paper's cut-off.
+ROOT = 3
 
 
 @dataclass(frozen=True)
@@ -50,22 +63,55 @@ def sample(setup: Setup, misfit: Misfit) -> Sampling:
     unknowns, settings, comm, likelihood = misfit.unknowns, setup.settings, setup.comm, misfit.likelihood
     data, jacobian = likelihood.scattered, misfit.jacobian(likelihood.linearisation.background)
     strength = columns.strongest(comm, jacobian, data)
+    lower, upper = unknowns.box()
     if settings.product == "whitened":
-        variances = columns.even_variances(comm, jacobian, unknowns.mass, data)
-        white = columns.whitening(comm, jacobian, variances, max(1, NONLINEARITY * strength))
+        signed = refocused_index(unknowns, jacobian, data)
     else:
         white = _sobolev_factor(setup.measurements, likelihood)
-    correlation = jacobian @ (white @ (data @ white)) / columns.whitened_norms(jacobian, white)
-    lower, upper = unknowns.box()
-    # A change that the bounds forbid is no evidence of an inclusion.
-    signs = np.where(correlation > 0, upper > 0, -1.0 * (lower < 0))
-    heights = (correlation * signs).reshape(-1, len(unknowns.names))
-    index = (heights / [max(largest(comm, column), 1e-300) for column in heights.T]).ravel()
+        signed = _normalised(unknowns, _correlations(jacobian, white, data, (lower, upper))[0])
+    index = np.abs(signed)
     inside, level = index >= settings.threshold, likelihood.detection_level()
     guess = np.zeros_like(index)
-    if strength > level:
-        guess = np.clip(_scaled(settings, unknowns, signs * index * inside, jacobian, data), lower, upper)
+    if strength > level or settings.method == "adi":
+        guess = np.clip(_scaled(settings, unknowns, signed * inside, jacobian, data), lower, upper)
     return Sampling(index, inside, guess, strength, level)
+
+
+def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Return the index of whitened data, with the sign of the change that it shows. Collective.
+
+    A round is the fixed-point update of sparse Bayesian learning for the variances of the nodal values.
+    """
+    comm, box, norms = unknowns.comm, unknowns.box(), columns.column_norms(jacobian)
+    noise = max(NOISE_MARGIN, NONLINEARITY * columns.strongest(comm, jacobian, data))
+    variances = columns.even_variances(comm, jacobian, unknowns.mass, data)
+    squares, axes = np.linalg.eigh(columns.signal_covariance(comm, jacobian, variances))
+    axes = axes[:, squares >= min(FAINT * noise**2, squares[-1])]
+    jacobian, data = jacobian @ axes, data @ axes
+    for _ in range(ROUNDS):
+        white = columns.whitening(comm, jacobian, variances, noise)
+        correlations, focused_norms = _correlations(jacobian, white, data, box)
+        changes = variances * correlations * focused_norms
+        variances = variances * np.abs(correlations)
+        variances *= data @ data / max(total(comm, variances @ norms**2), 1e-300)
+    signals = changes * norms / unknowns.mass
+    return _normalised(unknowns, np.sign(signals) * np.abs(signals) ** (1 / ROOT))
+
+
+def _correlations(
+    jacobian: np.ndarray, white: np.ndarray, data: np.ndarray, box: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the data's product with each normalised column, and the columns' norms, in the product W W^T."""
+    norms = columns.whitened_norms(jacobian, white)
+    correlations = jacobian @ (white @ (data @ white)) / norms
+    # A change that the bounds forbid is no evidence of an inclusion.
+    return correlations * np.where(correlations > 0, box[1] > 0, box[0] < 0), norms
+
+
+def _normalised(unknowns: Unknowns, heights: np.ndarray) -> np.ndarray:
+    """Scale a vector over the unknowns so that each coefficient's largest magnitude is 1."""
+    fields = heights.reshape(-1, len(unknowns.names))
+    return (fields / [max(largest(unknowns.comm, np.abs(field)), 1e-300) for field in fields.T]).ravel()
 
 
 def _scaled(
@@ -77,7 +123,8 @@ def _scaled(
     effects, useful = total(unknowns.comm, parts @ jacobian), np.ones(len(parts), bool)
     while (scales := np.linalg.lstsq(effects.T * useful, data)[0] * useful).min() < 0:
         useful[scales.argmin()] = False
-    guess = scales @ parts
+    # The fit is a relative change. As ln(coefficient / background) it would overshoot a strong absorber.
+    guess = np.sign(shape) * np.log1p(np.abs(scales @ parts))
     background = unknowns.stack(unknowns.background)
     for k, name in enumerate(unknowns.names):
         if name in settings.initial_value:
