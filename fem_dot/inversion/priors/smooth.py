@@ -53,7 +53,7 @@ class _Linearised(GaussianModel):
 def fit_smooth(task: Task, misfit: Misfit) -> Image:
     """Fit a smooth field, choosing its prior anew as long as that gains evidence. Collective."""
     problem, limit = _SmoothField(task, misfit), task.settings.max_iterations or CHOICES
-    trial = problem.evaluate(np.zeros((2, *problem.shape)))
+    trial = problem.evaluate(problem.averaged(task.sampling.guess))
     best = Image(problem.x(trial.parameters), misfit, ITERATION_LIMIT, "smooth")
     failures = 0
     while len(best.history) < limit:
@@ -101,6 +101,13 @@ class _SmoothField:
         """Return the field at the owned nodes, within its bounds."""
         return np.clip((parameters[0] @ self._spread).T.ravel(), *self._box)
 
+    def averaged(self, x: np.ndarray) -> np.ndarray:
+        """Return the local means of x on the lattice, about which the first prior can be chosen."""
+        unknowns = self._misfit.unknowns
+        masses = np.column_stack([(unknowns.mass * x).reshape(-1, self.shape[0]), unknowns.graph.mass])
+        *sums, volumes = total(unknowns.comm, self._spread @ masses).T
+        return np.array([sums / volumes, np.zeros(self.shape)])
+
     def choose(self, trial: Trial[np.ndarray]) -> np.ndarray:
         """Take up the prior with the most evidence, to first order about a trial. Return a start for it."""
         jacobian, lattice, size = self._jacobian(trial), self._lattice, len(trial.residual)
@@ -119,7 +126,7 @@ class _SmoothField:
         # The field that the new prior gives to first order is a start, unless that goes too far.
         model = self._model(jacobian, 0 * trial.parameters)
         start = model.step(data, 0)
-        return start if trial.parameters.any() else start / max(np.abs(start[0]).max(), 1)
+        return start if trial.parameters[1].any() else start / max(np.abs(start[0]).max(), 1)
 
     def evaluate(self, parameters: np.ndarray) -> Trial[np.ndarray]:
         solution, residual, failure = self._misfit.attempt(self.x(parameters))

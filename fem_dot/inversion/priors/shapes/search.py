@@ -36,6 +36,9 @@ RESTARTS = 3
 # Where the model is known to be wrong, a small shape can always explain a little. So each one after the first
 # must then gain this much in log evidence.
 BESIDE_ERRORS = 8.0
+# A part of the sampling guess with less than this share of its coefficient's strongest may be the echo of
+# another coefficient's inclusion. The search adds it later if it is real.
+ECHO = 0.4
 # A node that a shape fills by less than this share lies outside it.
 FRINGE = 0.02
 
@@ -48,9 +51,8 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     """
     corrections, numbers = task.corrections, count()
     cost = BESIDE_ERRORS if corrections.poor_reference else SHAPE_COST
-    found = _ShapeSearch(task, misfit, numbers, SOLVES // 4, cost).run(
-        _restored(task.journal.progress.first_shapes)
-    )
+    first = _restored(task.journal.progress.first_shapes) or _sampled(task, misfit)
+    found = _ShapeSearch(task, misfit, numbers, SOLVES // 4, cost).run(first)
     if not found.fit.local.explanation.white and misfit.likelihood.is_most(found.fit.trial.residual):
         # Several large inclusions look like a smooth medium, which no one of them alone can beat.
         again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(
@@ -97,6 +99,21 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     cost = fit.cost - (cost - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
     resolved, profile = {"shapes": len(shapes)}, _profile(family, misfit, shapes)
     return Image(x, misfit, Ending(reason, found.complete), "shapes", cost, resolved=resolved, shapes=profile)
+
+
+def _sampled(task: Task, misfit: Misfit) -> list[Shape]:
+    """Return round shapes where the sampling guess has its main inclusions, of the likeliest contrast."""
+    unknowns = misfit.unknowns
+    family, found = Shapes(unknowns, task.box(misfit)), segments(unknowns, task.sampling.guess)
+    main = [
+        each
+        for each in found
+        if each.strength >= ECHO * max(other.strength for other in found if other.name == each.name)
+    ]
+    return [
+        family.disc(unknowns.names.index(each.name), each.contrast, each.centre, each.size / 2)
+        for each in sorted(main, key=lambda each: -each.strength)[: MOST_SHAPES // 2]
+    ]
 
 
 def _traced(task: Task, image: Image) -> list[Shape]:
