@@ -93,7 +93,7 @@ def _iterate(
         misfit = replace(misfit, mesh_error=state.mesh_error)
     with closing(Regulariser(unknowns, settings, ShapeProfile(state.profile, state.radius))) as regulariser:
         uniform = settings.method == "output-ls"
-        weights = Uniform(unknowns, regulariser, settings) if uniform else Reweighted(unknowns, regulariser)
+        weights = Uniform(task, misfit, regulariser) if uniform else Reweighted(unknowns, regulariser)
         while state.ending is None and len(state.history) < (settings.max_iterations or steps):
             misfit, state = _step(task, misfit, state, regulariser, weights)
             keep(state)

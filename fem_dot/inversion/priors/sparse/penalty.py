@@ -38,7 +38,8 @@ class Regulariser:
         self._unknowns, graph = unknowns, unknowns.graph
         self.sparsity = settings.sparsity or SPARSITY
         self._total_variation = settings.prior == "tv"
-        self._length = H1_LENGTH * unknowns.length
+        self.lengths = dict.fromkeys(unknowns.names, H1_LENGTH * unknowns.length)
+        """The length in each coefficient's H1 norm."""
         self._edges = np.ones(len(graph.weights))
         if settings.structural_prior and unknowns.regions is not None:
             same = unknowns.regions[graph.tails] == unknowns.regions[graph.heads]
@@ -77,9 +78,9 @@ class Regulariser:
         graph, radius = self._unknowns.graph, self._radii[name]
         inside = radius > 0
         profile, radius = np.where(inside, self._profiles[name], 1), np.where(inside, radius, 1)
-        stiffness = density * self._length**2
+        stiffness = density * self.lengths[name] ** 2
         if self._total_variation:
-            stiffness *= TV_WEIGHT / np.hypot(self._length * graph.slopes(x), TV_FLAT)
+            stiffness *= TV_WEIGHT / np.hypot(self.lengths[name] * graph.slopes(x), TV_FLAT)
         density = np.where(inside, 1 / (BALL[graph.dim] * radius**graph.dim), density)
         stiffness = np.where(inside, density * (radius / VARIATION) ** 2, stiffness)
         # Across a shape's edge the two sides are in different units, so they are not compared at all.

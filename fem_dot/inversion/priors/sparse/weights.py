@@ -1,4 +1,4 @@
-"""The weights of the penalty: learnt from the data and the noise, or uniform as is conventional."""
+"""The weights of the penalty: learnt from the data and the noise, or fixed as is conventional."""
 
 from dataclasses import replace
 from typing import Protocol
@@ -7,11 +7,12 @@ import numpy as np
 
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion import columns
+from fem_dot.inversion.emphasis import LEAST_SIGNAL, emphasis
+from fem_dot.inversion.misfit import Misfit
+from fem_dot.inversion.priors.base import Task
 from fem_dot.inversion.priors.sparse.penalty import Regulariser
 from fem_dot.inversion.records import NodalState
 from fem_dot.inversion.unknowns import Unknowns
-from fem_dot.runtime.parallel import total
-from fem_dot.settings import Settings
 
 # The share of its old value that a variance keeps. Forgetting faster freezes early, coarse explanations.
 MEMORY = 0.5
@@ -56,26 +57,25 @@ class Reweighted:
 
 
 class Uniform:
-    """Each coefficient has one (alpha, beta). Left out, beta is what a place of typical sensitivity needs."""
+    """Each coefficient has one (alpha, beta), which are chosen and spread over the body as ADI's are."""
 
-    def __init__(self, unknowns: Unknowns, regulariser: Regulariser, settings: Settings) -> None:
-        self._unknowns, self._regulariser, self._settings = unknowns, regulariser, settings
+    def __init__(self, task: Task, misfit: Misfit, regulariser: Regulariser) -> None:
+        self._unknowns, likelihood, settings = misfit.unknowns, misfit.likelihood, task.settings
+        norms = columns.column_norms(misfit.jacobian(likelihood.linearisation.background))
+        least = np.hypot(regulariser.sparsity, LEAST_SIGNAL * np.linalg.norm(likelihood.scattered))
+        self._spread = spread = emphasis(misfit.unknowns, least * norms, task.sampling)
+        regulariser.lengths = spread.lengths
+        self._beta = spread.slopes | dict(settings.beta)
+        self._alpha = {
+            name: spread.smoothness[name] * (self._beta[name] or slope)
+            for name, slope in spread.slopes.items()
+        } | dict(settings.alpha)
 
     def choose(self, state: NodalState, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unknowns, names, regulariser = self._unknowns, self._unknowns.names, self._regulariser
-        self._alpha, self._beta = state.alpha, state.beta
-        if not state.beta:
-            logarithms = np.log(columns.column_norms(jacobian) / unknowns.mass).reshape(-1, len(names))
-            typical = np.exp(total(unknowns.comm, unknowns.graph.mass @ logarithms) / unknowns.volume)
-            self._beta = dict(zip(names, (regulariser.sparsity * typical).tolist(), strict=True))
-            self._beta |= self._settings.beta
-            self._alpha = {
-                name: float(a * (self._beta[name] or t))
-                for name, a, t in zip(names, regulariser.smoothness, typical, strict=True)
-            } | dict(self._settings.alpha)
+        unknowns = self._unknowns
         l1, h1 = (
-            np.outer(unknowns.graph.mass, [table[name] for name in names]).ravel()
-            for table in (self._beta, self._alpha)
+            np.outer(unknowns.graph.mass, [table[name] for name in unknowns.names]).ravel() * spread
+            for table, spread in ((self._beta, self._spread.l1), (self._alpha, self._spread.h1))
         )
         # Dividing by the inflation of the noise keeps the threshold at the same number of deviations.
         return l1 / state.noise_scale, np.maximum(h1, 1e-9 * unknowns.mass) / state.noise_scale
