@@ -23,12 +23,14 @@ class Settings:
     degree: int | None = None
     """Polynomial degree of the state, 1 or 2."""
     norm: Norm | None = None
-    """Norm of the diffusion residuals. `adi` takes the paper's plain one, the rest the weighted one."""
+    """Norm of the diffusion residuals. With `floor` it is the paper's plain one, else the weighted one."""
+    floor: bool = False
+    """Run `adi` exactly as the paper writes it, on a functional that keeps the elements' own residual."""
     max_iterations: int | None = None
     sparsity: float | None = None
     """Evidence, in noise standard deviations, that a change from the background must have."""
     model_weight: float | None = None
-    """Weight w of the model residual against the data; `inf` trusts the model exactly."""
+    """Weight w of the model residual against the data; `inf` trusts the model exactly, which `adi` cannot."""
     model_error: bool | dict[str, float] = True
     """False switches every family of model error off. A table fixes some families' amplitudes, in the units
     of the summary, and 0 switches one off. The rest are estimated."""
@@ -90,6 +92,7 @@ def unused_settings(settings: Settings) -> list[str]:
         "sparsity": nodal,
         "structural_prior": nodal,
         "model_weight": method in ("gauss-newton", "adi"),
+        "floor": method == "adi",
         "guide": method == "gauss-newton" and prior in ("auto", "two-valued", "h1", "tv"),
         "alpha": method in ("adi", "output-ls"),
         "beta": method in ("adi", "output-ls"),
@@ -102,8 +105,13 @@ def ignored_settings(settings: Settings) -> list[str]:
     defaults, chosen = Settings(), f'method = "{settings.method}"'
     if settings.method == "gauss-newton":
         chosen += f' and prior = "{settings.prior}"'
-    return [
+    warnings = [
         f"{name} is ignored, since it has no effect with {chosen}"
         for name in unused_settings(settings)
         if getattr(settings, name) != getattr(defaults, name)
     ]
+    if settings.method == "adi" and settings.model_weight == float("inf"):
+        warnings.append(
+            "model_weight = inf is ignored, since adi would not see the data; it takes its default"
+        )
+    return warnings

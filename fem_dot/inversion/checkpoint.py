@@ -118,6 +118,10 @@ class Checkpoint:
         # The default prior of format 1 was h1, so a case that names none goes on with that.
         legacy = header["format_version"] == 1 and self._prior == "auto"
         identity = self._identity | ({"setting prior": _digest("h1")} if legacy else {})
+        # The adi of format 1 is the one with the floor, whose default norm is the plain one.
+        plain = header["format_version"] == 1 and "shared_readings" in file
+        if plain := plain and stored.get("setting norm") == _digest("plain"):
+            identity["setting norm"] = _digest("plain")
         differing = [key for key, digest in stored.items() if identity.get(key) != digest]
         if len(header["sums"]) != len(self._sums) or not np.allclose(header["sums"], self._sums, SAME_SUM, 0):
             differing.append("mesh or backgrounds")
@@ -129,7 +133,9 @@ class Checkpoint:
         rows = np.searchsorted(file["numbers"], self._numbers)
         arrays = {key: file[key][rows] if key.startswith("nodal_") else file[key] for key in file}
         if header["format_version"] == 1:
-            return dataclasses.replace(migration.from_format_1(header, arrays), prior="h1" * legacy)
+            return dataclasses.replace(
+                migration.from_format_1(header, arrays, plain=plain), prior="h1" * legacy
+            )
         return _unpacked(Progress, header["progress"], arrays)
 
     def _packed(

@@ -34,6 +34,11 @@ def diagnose(
         warnings.append(left_out(pairs, ~used, "outlier", measurements.ends))
     if choice.detected:
         warnings += _of_image(task, choice)
+    elif setup.settings.method == "adi":
+        warnings.append(
+            f"the image is noise: the signal to noise, {task.sampling.signal_to_noise:.2g}, is below the "
+            f"detection level of {task.sampling.detection_level:.2g}, and adi has run only as it was asked to"
+        )
     excess = np.sqrt(np.median(misfit.likelihood.budget.excess))
     if excess**2 > POOR_FIT:
         warnings.append(
@@ -42,11 +47,13 @@ def diagnose(
         )
     if chi_squared > POOR_FIT and setup.settings.method != "dsm":
         causes = (
-            "ADI's discrete functional has a floor that favours the background; the default method has none"
-            if setup.settings.method == "adi"
-            else "likely causes are a noise level that is stated too low, a wrong background "
+            "likely causes are a noise level that is stated too low, a wrong background "
             "(try fitting it), bounds that are too tight, a wrong geometry, unit or sign, or a coarse mesh"
         )
+        if choice.image.resolved.get("floor"):
+            causes = "the floor of the functional favours the background; floor = false takes it out"
+        elif setup.settings.method == "adi":
+            causes = f"adi leaves part of the data to its model term and its penalty; other {causes}"
         warnings.append(f"the fit ends {np.sqrt(chi_squared):.3g} times above the noise: {causes}")
     return warnings
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from time import perf_counter
 
 from fem_dot.errors import InputError
-from fem_dot.inversion.adi import alternate
+from fem_dot.inversion.adi.iteration import alternate
 from fem_dot.inversion.calibration import calibrate
 from fem_dot.inversion.corrections import Corrections
 from fem_dot.inversion.journal import Journal
@@ -73,12 +73,11 @@ def reconstruct(
 
 def _stage_two(setup: Setup, task: Task, misfit: Misfit) -> Choice:
     sampling = task.sampling
+    if task.settings.method == "adi":
+        return Choice(alternate(setup, task, misfit), detected=sampling.detected)
     if not sampling.detected:
         ending = Ending("nothing is detectable above the noise", converged=True)
         return Choice(Image(0 * sampling.guess, misfit, ending), detected=False)
-    match task.settings.method:
-        case "dsm":
-            return Choice(Image(sampling.guess, misfit, Ending("direct sampling only", converged=True)))
-        case "adi":
-            return Choice(alternate(setup, task, misfit))
+    if task.settings.method == "dsm":
+        return Choice(Image(sampling.guess, misfit, Ending("direct sampling only", converged=True)))
     return choose(task, misfit)

@@ -10,18 +10,20 @@ import numpy as np
 from fem_dot.inversion.records import ITERATION_LIMIT, AdiState, Ending, LevelState, NodalState, Progress
 
 
-def from_format_1(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Progress:
+def from_format_1(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, plain: bool) -> Progress:
     """Return the progress of a format 1 file, whose nodal arrays have a row for each owned node.
 
-    That format has one iterate for all stages, and its keys tell which stage it was in.
+    That format has one iterate for all stages, and its keys tell which stage it was in. `plain` says
+    that the alternating iteration was in the plain norm.
     """
     history, resolved, x = tuple(header["history"]), header["resolved"], arrays["nodal_x"].ravel()
     reason, rounds = header["stop_reason"], resolved.get("two_valued")
     ending = Ending(reason, header["converged"]) if reason not in ("", ITERATION_LIMIT.reason) else None
     weights = {key: resolved.get(key, {}) for key in ("alpha", "beta")}
     if "shared_readings" in arrays:
+        readings = arrays["shared_readings"]
         return Progress(
-            adi=AdiState(x=x, readings=arrays["shared_readings"], history=history, ending=ending, **weights)
+            adi=AdiState(x=x, readings=readings, plain=plain, history=history, ending=ending, **weights)
         )
     if not history:
         fits = json.loads(str(arrays.get("shared_shape_fits", "[]")))

@@ -23,6 +23,7 @@ class Ending:
 ITERATION_LIMIT = Ending("iteration limit", converged=False)
 SETTLED = Ending("the image has settled", converged=True)
 STALLED = Ending("no step lowers the functional", converged=False)
+UNSOLVED = Ending("the q-step did not converge", converged=False)
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,29 @@ class LevelState:
 
 @dataclass(frozen=True, kw_only=True)
 class AdiState:
-    """This is the alternating iteration."""
+    """This is the alternating iteration as the paper writes it, with the floor."""
 
     x: Distributed
     readings: np.ndarray | None = None
     """The last predictions, which stand in for missing data."""
+    plain: bool = False
+    """Whether it goes on in the plain norm, although the settings' default is now the weighted one."""
     alpha: dict[str, float] = field(default_factory=dict)
     beta: dict[str, float] = field(default_factory=dict)
+    history: History = ()
+    ending: Ending | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcceleratedState:
+    """This is the alternating iteration without the floor."""
+
+    x: Distributed
+    iterates: Distributed
+    gradients: Distributed
+    """The last few x, and the model term's gradients there, with shape (nodes, coefficients, steps)."""
+    relaxation: float
+    """The share of the model term's curvature that the q-step keeps; 1 is the paper's step."""
     history: History = ()
     ending: Ending | None = None
 
@@ -97,10 +114,11 @@ class Progress:
     refinement: NodalState | None = None
     """The nodal iteration that follows the shapes."""
     adi: AdiState | None = None
+    accelerated_adi: AcceleratedState | None = None
     finished: bool = False
 
     @property
     def steps(self) -> int:
         """This is the number of the last step of the latest stage."""
-        stages = (self.adi, self.level_sets, self.refinement, self.sparse)
+        stages = (self.adi, self.accelerated_adi, self.level_sets, self.refinement, self.sparse)
         return next((len(stage.history) for stage in stages if stage is not None), 0)

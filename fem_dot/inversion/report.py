@@ -34,7 +34,7 @@ def report(
     residual = misfit.difference(solution)
     white = budget.whiten(residual)
     chi_squared = float((white @ white - posterior.textured) / budget.used.sum())
-    probable = [each for each in posterior.findings if each.probability >= 0.5]
+    probable = [each for each in posterior.findings if each.probability >= 0.5 and choice.detected]
     fields = _fields(setup, image, sampling, posterior, probable)
     warnings, error = diagnose(setup, calibration, task, choice, chi_squared), None
     if measurements.has_flux:

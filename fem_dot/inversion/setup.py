@@ -39,7 +39,7 @@ class Setup:
                 raise InputError(
                     f"the background of {name} is to be fitted by region, but there are no regions"
                 )
-        norm = settings.norm or ("plain" if settings.method == "adi" else "weighted")
+        norm = settings.norm or ("plain" if settings.method == "adi" and settings.floor else "weighted")
         self.settings = replace(settings, degree=settings.degree or 1, norm=norm)
         self.degree = settings.degree or 1
         self.measurements = measurements = measurements_of(

@@ -119,6 +119,10 @@ class Measurements(ABC):
             replace(self.model, weighted=norm != "plain") if isinstance(self.model, Diffusion) else self.model
         )
 
+    def shares(self) -> np.ndarray | None:
+        """Return the share of the boundary that each datum samples, over the mean; None if all are alike."""
+        return None
+
     def wrap(self, difference: np.ndarray) -> np.ndarray:
         """Return the smallest equivalent of a difference of data."""
         return difference

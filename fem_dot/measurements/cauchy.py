@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
+from scipy.spatial import KDTree
 
 from fem_dot.data import CauchyData
 from fem_dot.errors import InputError
@@ -22,6 +23,8 @@ from fem_dot.runtime.parallel import agreed
 
 # The flux is undefined further than this share of the body's diameter from every sample.
 LARGEST_GAP = {2: 0.1, 3: 0.15}
+# A sample's share of the boundary is judged from its distance to so many others.
+NEIGHBOURS = {2: 2, 3: 6}
 # Without absorption the flux fixes u only up to a constant, which the electrode model knows how to ground.
 NO_ABSORPTION = (
     "; mu = 0 is impedance tomography, so give the measurement as electrode data, which have no mu"
@@ -90,6 +93,16 @@ class Cauchy(Samples):
 
     def filled(self, values: np.ndarray, random: np.random.Generator) -> CauchyData:
         return with_values(self._data, value=self._noisy(values, random, self._data.noise)[self._cell])
+
+    def shares(self) -> np.ndarray:
+        # On a curve, the mean gap to the two neighbours gives the trapezoidal rule.
+        dim, shares = self.surface.dim, np.ones(len(self._experiment))
+        for experiment in np.unique(self._experiment):
+            points = self.data.positions[mine := self._experiment == experiment]
+            if neighbours := list(range(2, 1 + min(NEIGHBOURS[dim] + 1, len(points)))):
+                sizes = KDTree(points).query(points, neighbours)[0].mean(axis=1) ** (dim - 1)
+                shares[mine] = sizes / sizes.sum()
+        return shares / shares.mean()
 
     def describe(self) -> dict[str, object]:
         return {"experiments": len(self._experiments), "points": len(self._samples.points)}

@@ -61,6 +61,7 @@ class Electrical(Measurements):
             absorbing=False,
             robin=footprints.value(self._conductance),
             insulated=footprints.value(insulated),
+            length=fem.Constant(surface.mesh, float(surface.diameter)),
         )
         if data.contact_impedance is None:
             self.parameters = _Contacts(self, CONTACT_GUESS * footprints.widths / conductivity)

@@ -48,6 +48,8 @@ class Diffusion(Model):
     """This is the angular frequency over the speed of light in the medium."""
     lumped: bool = False
     """Lump the Galerkin problem's mass matrices, which keeps light positive on coarse linear elements."""
+    length: Expr = 1
+    """Without mu, the weighted balance law is divided by sigma / length^2, which has the unit of mu."""
 
     @property
     def coefficients(self) -> Sequence[str]:  # type: ignore[override]
@@ -102,7 +104,7 @@ class Diffusion(Model):
         k = 1 if self.robin is None else self.robin
         if self.insulated is not None:
             k = k + self.insulated
-        return 1 / q["sigma"], 1 / q.get("mu", q["sigma"]), 1 / k
+        return 1 / q["sigma"], 1 / q.get("mu", q["sigma"] / self.length**2), 1 / k
 
 
 class _H1Block(Diffusion):

@@ -2,15 +2,19 @@
 
 from mpi4py import MPI  # isort: split
 
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
-from fem_dot.inversion.iteration import Iterate
 
 from fem_dot import CauchyData, Coefficient, ElectrodeData, OptodeData, Optodes, Problem, Settings, meshes
-from fem_dot.inversion.adi import alternate
+from fem_dot.inversion.adi.iteration import alternate
+from fem_dot.inversion.calibration import calibrate
+from fem_dot.inversion.corrections import Corrections
+from fem_dot.inversion.journal import Journal
+from fem_dot.inversion.priors.base import Task
+from fem_dot.inversion.sampling import sample
 from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.factory import measurements_of
 from fem_dot.solvers.forward import Forward
@@ -104,16 +108,21 @@ def medium(mesh, background, contrast=0.4):
     }
 
 
-def setup_of(mesh, data, background, *, known=(), **settings):
-    """An inverse problem whose data come from a wavy medium, and the data's change from the background."""
-    with forward_of(mesh, data, background) as forward:
-        wavy, plain = (forward.solve(medium(mesh, background, c)).predicted for c in (0.4, 0))
+def problem_of(mesh, data, background, *, known=()):
+    """An inverse problem whose data come from a wavy medium, on quadratic elements."""
+    with forward_of(mesh, data, background, degree=2) as forward:
+        wavy = forward.solve(medium(mesh, background)).predicted
         data = forward.measurements.filled(wavy, np.random.default_rng(0))
+    levels = {"noise": 1e-4} | ({"phase_noise_deg": 0.01} if getattr(data, "frequency_mhz", 0) else {})
     coefficients = {
         name: Coefficient(value, None if name in known else (value / 1.2, value * 3))
         for name, value in background.items()
     }
-    return Setup(Problem(mesh, data, coefficients), Settings(**settings)), wavy - plain
+    return Problem(mesh, replace(data, **levels), coefficients)
+
+
+def setup_of(mesh, data, background, *, known=(), **settings):
+    return Setup(problem_of(mesh, data, background, known=known), Settings(**settings))
 
 
 def first_guess(setup):
@@ -122,7 +131,17 @@ def first_guess(setup):
     return np.clip(guess, *unknowns.box())
 
 
-def run_adi(setup, scattered, state=None, monitor=lambda state: None):
-    state = state or Iterate(first_guess(setup))
-    alternate(setup, scattered, setup.unknowns.box(), state, monitor)
-    return state
+@contextmanager
+def stage_two(setup):
+    """The task and the misfit that stage two is given, with a wavy first guess."""
+    with closing(setup.forward()) as forward:
+        first = forward.solve(setup.unknowns.background)
+        corrections = Corrections(setup, forward, calibrate(setup, forward, first))
+        misfit = corrections.first()
+        sampling = replace(sample(setup, misfit), guess=first_guess(setup))
+        yield Task(setup.settings, sampling, corrections, Journal(setup)), misfit
+
+
+def run_adi(setup):
+    with stage_two(setup) as (task, misfit):
+        return alternate(setup, task, misfit)

@@ -42,10 +42,14 @@ def products(mesh, data, background, **options):
 
 
 def adi(*problem):
-    setup, scattered = setup_of(*problem, method="adi", max_iterations=2)
-    state, unknowns = run_adi(setup, scattered), setup.unknowns
-    x = in_input_order(unknowns.graph, state.x.reshape(-1, len(unknowns.names)))
-    return [x, np.array([step["J"] for step in state.history])]
+    """The image and the functional after a few steps, with the floor and without."""
+    found = []
+    for floor in (True, False):
+        setup = setup_of(*problem, method="adi", floor=floor, max_iterations=3, model_error=False)
+        image, unknowns = run_adi(setup), setup.unknowns
+        found.append(in_input_order(unknowns.graph, image.x.reshape(-1, len(unknowns.names))))
+        found.append(np.array([step["J"] for step in image.history]))
+    return found
 
 
 def components(mesh):
@@ -76,7 +80,7 @@ def three(comm):
     _, data, background = case("cauchy")
     ghosted = meshes.create_unit_square(comm, 8, 8, ghost_mode=meshes.GhostMode.shared_facet)
     found["ghosted"] = products(ghosted, data, background) + components(ghosted)
-    setup = setup_of(ghosted, data, background)[0]
+    setup = setup_of(ghosted, data, background)
     fields, error = flux_fields(setup, setup.unknowns.background)
     flux = fields["flux_2"].x.array.reshape(-1, 2)[: setup.unknowns.layout.owned]
     found["flux"] = [in_input_order(setup.unknowns.graph, flux), np.array(error)]

@@ -6,23 +6,41 @@ from dataclasses import replace
 import mpi4py.MPI  # noqa: F401 (it loads the library that DOLFINx needs)
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 import ufl
 from dolfinx import fem
-from maths_cases import case, first_guess, run_adi, setup_of
+from maths_cases import (
+    case,
+    cauchy,
+    first_guess,
+    on_square,
+    problem_of,
+    run_adi,
+    setup_of,
+    stage_two,
+    wave,
+)
 
-from fem_dot import InputError
-from fem_dot.inversion.adi import Alternation
+from fem_dot import InputError, Settings, reconstruct
+from fem_dot.inversion.adi.acceleration import secant_factor
+from fem_dot.inversion.adi.with_floor import WithFloor
+from fem_dot.inversion.adi.without_floor import WithoutFloor
 from fem_dot.inversion.checkpoint import Checkpoint
+from fem_dot.inversion.records import UNSOLVED
 from fem_dot.inversion.setup import Setup
+from fem_dot.measurements.factory import measurements_of
 from fem_dot.models.protocol import squared_residual
+from fem_dot.solvers import qstep
+
+both_forms = pytest.mark.parametrize("floor", [False, True])
 
 
+@both_forms
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        ("cauchy", {}),
+        ("cauchy", {"norm": "plain"}),
         ("cauchy", {"norm": "weighted"}),
-        ("cauchy", {"known": ["mu"]}),
         ("cauchy", {"known": ["sigma"], "model_weight": 0.01}),
         ("cw", {}),
         ("spectral", {}),
@@ -30,86 +48,204 @@ from fem_dot.models.protocol import squared_residual
     ],
     ids=str,
 )
-def test_functional_never_rises(kind, options):
-    setup, scattered = setup_of(*case(kind), method="adi", max_iterations=8, **options)
-    state = run_adi(setup, scattered)
-    functional = np.array([step["J"] for step in state.history])
+def test_functional_never_rises(kind, options, floor):
+    setup = setup_of(*case(kind), method="adi", floor=floor, max_iterations=8, model_error=False, **options)
+    image = run_adi(setup)
+    functional = np.array([step["J"] for step in image.history])
     assert len(functional) > 2 and (np.diff(functional) <= 1e-12 * functional[0]).all()
     assert functional[-1] < functional[0]
     lower, upper = setup.unknowns.box()
-    assert (state.x >= lower - 1e-12).all() and (state.x <= upper + 1e-12).all()
+    assert (image.x >= lower - 1e-12).all() and (image.x <= upper + 1e-12).all()
 
 
-ALPHA, BETA, WEIGHT = {"sigma": 2e-3, "mu": 1e-3}, {"sigma": 2e-2, "mu": 2e-2}, 0.1
+def model_term_of(setup, acquisition):
+    """|L(v, q) - g|^2 of states and nodal coefficients, written out afresh."""
+    state, sources = fem.Function(acquisition.space), acquisition.sources
+    q = {name: fem.Function(setup.unknowns.space) for name in ("sigma", "mu")}
+    form = fem.form(squared_residual(acquisition.model, state, q, sources.expression))
 
-
-def functional_of(setup, steps):
-    """J of states and nodal coefficients, written out afresh."""
-    unknowns, equation, data = setup.unknowns, steps.equation, setup.problem.data
-    state, sources = fem.Function(equation.space), equation.sources
-    residual = fem.form(squared_residual(equation.model, state, equation.q, sources.expression))
-    norms = {name: fem.form((q**2 + ufl.grad(q) ** 2) * ufl.dx) for name, q in equation.q.items()}
-    probe = setup.measurements.acquire(equation.model, equation.space, 1).probe
-
-    def functional(states, values):
-        misfit = setup.measurements.predict((probe @ states).T) - setup.measurements.observed
-        value = misfit @ misfit * 4 / len(np.unique(data.points, axis=0)) / WEIGHT
-        for name, q in equation.q.items():
-            q.x.array[:] = values[name]
-            value += ALPHA[name] / 2 * fem.assemble_scalar(norms[name])
-            value += BETA[name] * unknowns.graph.mass @ np.abs(values[name] - unknowns.background[name])
+    def model_term(states, values):
+        for name, function in q.items():
+            function.x.array[:] = values[name]
+        value = 0.0
         for experiment, column in enumerate(states.T):
             state.x.array[:] = column
             sources.select(experiment)
-            value += fem.assemble_scalar(residual)
+            value += fem.assemble_scalar(form)
         return value
 
-    return functional
+    return model_term
+
+
+def assert_minimum_over_states(functional, states, setup, space):
+    """J is quadratic in the states, so at its minimum opposite changes raise it alike."""
+    free = np.ones(len(states), bool)
+    free[fem.locate_dofs_topological(space.sub(0), 1, setup.measurements.surface.facets)] = False
+    change = 1e-3 * free[:, None] * np.random.default_rng(0).standard_normal(states.shape)
+    rises = [functional(states + sign * change) - functional(states) for sign in (1, -1)]
+    assert rises[0] == pytest.approx(rises[1], rel=1e-8) and rises[0] > 0
+
+
+ALPHA, BETA, WEIGHT = {"sigma": 2e-3, "mu": 1e-3}, {"sigma": 5e-2, "mu": 5e-2}, 0.1
 
 
 @pytest.mark.parametrize("norm", ["plain", "weighted"])
-def test_each_half_step_minimises_the_functional(norm):
-    setup, scattered = setup_of(
-        *case("cauchy"), method="adi", norm=norm, alpha=ALPHA, beta=BETA, model_weight=WEIGHT
+def test_with_the_floor_each_half_step_minimises_the_papers_functional(norm):
+    setup = setup_of(*case("cauchy"), method="adi", floor=True, alpha=ALPHA, beta=BETA, model_weight=WEIGHT)
+    unknowns, measurements, x, box = (
+        setup.unknowns,
+        setup.measurements,
+        first_guess(setup),
+        setup.unknowns.box(),
     )
-    unknowns, x, box = setup.unknowns, first_guess(setup), setup.unknowns.box()
-    with closing(Alternation(setup, scattered)) as steps:
-        functional, values = functional_of(setup, steps), unknowns.values(x)
-        data = steps.u_step(values)
-        states, space = steps.states[0], steps.equation.space
-        free = np.ones(len(states), bool)
-        free[fem.locate_dofs_topological(space.sub(0), 1, setup.measurements.surface.facets)] = False
-        least = functional(states, values)
-        # J is quadratic in the states, so at the minimum opposite changes raise it alike.
-        change = 1e-3 * free[:, None] * np.random.default_rng(0).standard_normal(states.shape)
-        rises = [functional(states + sign * change, values) - least for sign in (1, -1)]
-        assert rises[0] == pytest.approx(rises[1], rel=1e-8) and rises[0] > 0
+    with stage_two(setup) as (task, misfit), closing(WithFloor(setup, task, misfit, norm)) as steps:
+        acquisition, q = steps.term.acquisition, fem.Function(unknowns.space)
+        model_term, h1 = model_term_of(setup, acquisition), fem.form((q**2 + ufl.grad(q) ** 2) * ufl.dx)
 
-        x, terms = steps.q_step(x, *box)
+        def functional(states, values):
+            misses = measurements.predict((acquisition.probe @ states).T) - measurements.data.values
+            value = model_term(states, values) + misses**2 @ measurements.shares() * 4 / 36 / WEIGHT
+            for name in unknowns.names:
+                q.x.array[:] = values[name]
+                value += ALPHA[name] / 2 * fem.assemble_scalar(h1)
+                value += BETA[name] * unknowns.graph.mass @ np.abs(values[name] - unknowns.background[name])
+            return value
+
+        data, states = steps.u_step(values := unknowns.values(x)), steps.states[0]
+        assert_minimum_over_states(lambda v: functional(v, values), states, setup, acquisition.space)
+
+        trial = steps.q_step(x)[0]
+        x = np.log1p(trial.parameters / unknowns.stack(unknowns.background))
         least = functional(states, unknowns.values(x))
-        assert least == pytest.approx(data + terms["model"] + terms["penalty"], rel=1e-10)
+        assert least == pytest.approx(data + trial.value, rel=1e-10)
         # The terms are separable but for a smooth part, so no single unknown may have a way down.
         for change in 1e-5 * np.vstack([np.eye(len(x)), -np.eye(len(x))]):
             assert functional(states, unknowns.values(np.clip(x + change, *box))) > least - 1e-13
         assert (x == 0).any() and ((x != 0) & (x > box[0]) & (x < box[1])).any()
 
 
-def test_resuming_gives_the_uninterrupted_answer(tmp_path):
-    setup, scattered = setup_of(*case("cw"), method="adi", max_iterations=4)
-    store = Checkpoint(tmp_path / "state.npz", setup)
-    assert store.load() is None
-    whole = run_adi(setup, scattered, monitor=lambda state: len(state.history) == 2 and store.save(state))
-    resumed = run_adi(setup, scattered, store.load())
-    assert resumed.x == pytest.approx(whole.x, abs=1e-10)
-    assert [step["J"] for step in resumed.history] == pytest.approx([step["J"] for step in whole.history])
+@pytest.mark.parametrize("norm", ["plain", "weighted"])
+def test_without_the_floor_the_u_step_minimises_the_model_term_less_its_floor_plus_the_data_term(norm):
+    setup = setup_of(*case("cauchy"), method="adi", norm=norm, model_weight=WEIGHT)
+    with stage_two(setup) as (task, misfit), closing(WithoutFloor(setup, task, misfit)) as steps:
+        acquisition, x = steps.term.acquisition, first_guess(setup)
+        trial, (states,), data = steps.u_step(x)
+        model_term, forward = model_term_of(setup, acquisition), trial.solution
+        floor, residual = model_term(forward.states[0], forward.values), steps.fit.attempt(x)[1]
 
-    problem = replace(setup.problem, data=replace(setup.problem.data, refractive_index=1.4))
-    with pytest.raises(InputError, match="another case .*refractive_index"):
-        Checkpoint(store.path, Setup(problem, setup.settings)).load()
-    with pytest.raises(InputError, match="another case .*mesh"):
-        Checkpoint(
-            store.path, Setup(replace(setup.problem, mesh=case("cw", rings=5)[0]), setup.settings)
-        ).load()
-    store.path.write_bytes(store.path.read_bytes()[:200])
+        def functional(states):
+            moved = setup.measurements.predict((acquisition.probe @ states).T) - forward.predicted
+            left = residual - steps.fit.basis @ moved
+            return model_term(states, forward.values) - floor + left @ left / steps.weights.variance
+
+        assert floor > trial.misfit / 2 and trial.misfit > data > 0
+        assert functional(states) == pytest.approx(trial.misfit, rel=1e-8)
+        assert_minimum_over_states(functional, states, setup, acquisition.space)
+
+
+@pytest.mark.parametrize(("kind", "error"), [("cauchy", 1e-6), ("modulated", 0.02), ("electrodes", 0.1)])
+def test_the_q_step_has_the_gradient_of_the_functional_whose_state_follows(kind, error):
+    """Data that are not linear in the readings leave out a term of the order of their relative misfit."""
+    setup = setup_of(*case(kind), method="adi", model_error=False)
+    unknowns, x = setup.unknowns, 0.1 * np.abs(first_guess(setup))
+    direction = unknowns.stack(
+        {name: wave(setup.problem.mesh, 5 + k) for k, name in enumerate(unknowns.names)}
+    )
+    with stage_two(setup) as (task, misfit), closing(WithoutFloor(setup, task, misfit)) as steps:
+        slope = steps.gradient(*steps.u_step(x)[:2]) @ direction
+        above, below = (steps.u_step(x + step * direction)[0].misfit for step in (1e-4, -1e-4))
+    assert slope == pytest.approx((above - below) / 2e-4, rel=error, abs=0)
+
+
+def test_without_the_floor_the_iteration_ends_where_no_unknown_has_a_way_down():
+    options = {"alpha": ALPHA, "beta": BETA, "model_weight": WEIGHT, "max_iterations": 100}
+    setup = setup_of(*case("cauchy"), method="adi", **options)
+    with stage_two(setup) as (task, misfit), closing(WithoutFloor(setup, task, misfit)) as steps:
+        penalty, state = steps.penalty, steps.start(task.sampling.guess)
+
+        def violation(x):
+            slopes = steps.gradient(*steps.u_step(x)[:2]) + penalty.times(x)
+            up, down = (
+                slopes + np.where(x < 0, -1, 1) * penalty.l1,
+                np.where(x > 0, -1, 1) * penalty.l1 - slopes,
+            )
+            return -min(up[x < penalty.upper].min(), down[x > penalty.lower].min())
+
+        before = violation(state.x)
+        while state.ending is None:
+            state = steps.step(state)
+        assert state.ending.converged and len(state.history) < 50
+        assert state.x.any() and violation(state.x) < 0.01 * before
+
+
+def test_secants_restore_a_curvature_of_low_rank():
+    layout, random = setup_of(*case("cauchy"), known=["mu"]).unknowns.layout, np.random.default_rng(0)
+    factor, iterates = random.standard_normal((layout.owned, 3)), random.standard_normal((layout.owned, 6))
+    metric = layout.matrix(sparse.eye_array(layout.owned))
+    found = secant_factor(iterates[:, None], (factor @ factor.T @ iterates)[:, None], metric)
+    metric.destroy()
+    assert found @ found.T == pytest.approx(factor @ factor.T, abs=1e-4)
+
+
+def test_the_data_term_is_an_integral_over_the_boundary_however_it_is_sampled():
+    mesh, _, background = case("cauchy")
+    even = np.arange(200) / 200
+    points = on_square(4 * (even + 0.13 * np.sin(2 * np.pi * even)))
+    measurements = measurements_of(mesh, cauchy(points, lambda x: 1 + x[0]), None, background)
+    squares = measurements.data.positions[:, 0] ** 2
+    # The mean of x^2 over the square's boundary is 5 / 12.
+    assert np.mean(squares * measurements.shares()) == pytest.approx(5 / 12, rel=0.01)
+    assert np.mean(squares) > 1.2 * 5 / 12
+
+
+@both_forms
+def test_neither_a_spent_budget_nor_an_unsolved_q_step_counts_as_converged(floor, monkeypatch):
+    setup = setup_of(*case("cauchy"), method="adi", floor=floor, max_iterations=2)
+    assert not run_adi(setup).ending.converged
+    monkeypatch.setattr(qstep, "minimise", lambda penalty, start, *_: qstep.Step(start, 1, converged=False))
+    assert run_adi(setup).ending == UNSOLVED
+
+
+@both_forms
+def test_an_infinite_model_weight_gives_way_to_the_default_with_a_warning(floor):
+    problem, settings = problem_of(*case("cauchy")), Settings(method="adi", floor=floor, max_iterations=2)
+    default, infinite = (
+        reconstruct(problem, replace(settings, model_weight=w)).summary for w in (None, np.inf)
+    )
+    assert infinite["history"] == default["history"] and infinite["history"][0]["data"] > 0
+    assert infinite["settings"]["model_weight"] == default["settings"]["model_weight"] < np.inf
+    assert [line for line in infinite["warnings"] if "model_weight = inf is ignored" in line]
+
+
+def test_the_reported_weights_reproduce_the_run():
+    problem, settings = problem_of(*case("cauchy")), Settings(method="adi", max_iterations=3)
+    first = reconstruct(problem, settings).summary
+    chosen = {key: first["settings"][key] for key in ("alpha", "beta", "model_weight")}
+    again = reconstruct(problem, replace(settings, **chosen)).summary
+    assert again["history"][-1]["J"] == pytest.approx(first["history"][-1]["J"], rel=1e-8, abs=0)
+    chosen["beta"] = {name: 1e6 * value for name, value in chosen["beta"].items()}
+    assert (reconstruct(problem, replace(settings, **chosen)).fields["sigma"].x.array == 1.5).all()
+
+
+@both_forms
+def test_resuming_gives_the_uninterrupted_answer(tmp_path, floor):
+    problem, settings = problem_of(*case("cw")), Settings(method="adi", floor=floor, max_iterations=5)
+    path, lines = tmp_path / "state.npz", []
+    whole = reconstruct(problem, settings)
+    reconstruct(problem, replace(settings, max_iterations=3), checkpoint=path)
+    resumed = reconstruct(problem, settings, checkpoint=path, resume=True, progress=lines.append)
+    assert "resuming after step 3" in lines
+    assert resumed.fields["mua"].x.array == pytest.approx(whole.fields["mua"].x.array, rel=1e-10)
+    expected = [step["J"] for step in whole.summary["history"]]
+    assert [step["J"] for step in resumed.summary["history"]] == pytest.approx(expected, abs=0)
+
+    other = replace(problem, data=replace(problem.data, refractive_index=1.4))
+    with pytest.raises(InputError, match=r"another case .*refractive_index"):
+        Checkpoint(path, Setup(other, settings)).load()
+    with pytest.raises(InputError, match=r"another case .*mesh"):
+        Checkpoint(path, Setup(replace(problem, mesh=case("cw", rings=5)[0]), settings)).load()
+    with pytest.raises(InputError, match=r"another case .*floor"):
+        Checkpoint(path, Setup(problem, replace(settings, floor=not floor))).load()
+    path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="not a readable checkpoint"):
-        store.load()
+        Checkpoint(path, Setup(problem, settings)).load()

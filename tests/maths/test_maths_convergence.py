@@ -99,7 +99,7 @@ def test_error_estimate_bounds_and_tracks_the_true_error():
     converged, ratios = energy(meshes.rectangle([1, 1], [48, 48], SELF), 2), []
     for cells in (4, 8, 16):
         mesh = meshes.rectangle([1, 1], [cells] * 2, SELF)
-        setup = setup_of(mesh, data, background)[0]
+        setup = setup_of(mesh, data, background)
         fields, estimate = flux_fields(setup, setup.unknowns.background)
         # By Galerkin orthogonality the squared error of u is the energy that it lacks.
         ratios.append(estimate / np.sqrt(1 - energy(mesh, 1) / converged))

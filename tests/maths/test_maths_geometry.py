@@ -92,7 +92,7 @@ def test_graph_integrates_a_linear_function(dim):
 
 
 def test_inclusions_of_both_signs_are_measured():
-    unknowns = setup_of(*case("cauchy", rings=20))[0].unknowns
+    unknowns = setup_of(*case("cauchy", rings=20)).unknowns
     discs = [((0.3, 0.3), 0.2, 3.0), ((0.7, 0.75), 0.15, 0.5), ((0.8, 0.2), 0.11, 2.0)]
     contrast = sum(
         np.log(factor) * (np.linalg.norm(unknowns.graph.coordinates - centre, axis=1) < radius)

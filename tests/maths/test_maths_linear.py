@@ -28,7 +28,7 @@ def test_multigrid_agrees_with_the_direct_solve(kind):
 
 
 def predicted(**options):
-    setup = setup_of(*case("cauchy"), petsc_options=options)[0]
+    setup = setup_of(*case("cauchy"), petsc_options=options)
     with closing(setup.forward()) as forward:
         return forward.solve(setup.unknowns.background).predicted
 
@@ -45,7 +45,7 @@ def test_divergence_is_an_error():
 
 def test_divergence_is_an_error_under_adi():
     with pytest.raises(NumericalError, match="DIVERGED_(ITS|MAX_IT)"):
-        run_adi(*setup_of(*case("cauchy"), method="adi", petsc_options=ONE_STEP))
+        run_adi(setup_of(*case("cauchy"), method="adi", petsc_options=ONE_STEP))
 
 
 def test_an_unknown_solver_is_an_error():

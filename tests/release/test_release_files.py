@@ -41,8 +41,8 @@ def summary_in(folder):
 
 def assert_recovered(summary, name):
     """Each true inclusion has a found one of its coefficient and sign, within a quarter of its width."""
-    # ADI's functional has a floor on so coarse a mesh, which pulls its inclusion towards the boundary.
-    reach = 0.6 if summary["method"] == "adi" else 0.25
+    # On so coarse a mesh the floor of the released ADI's functional pulls an inclusion towards the boundary.
+    reach = 0.6 if summary["settings"].get("floor") else 0.25
     tables = tomllib.loads((FIXTURES / name.split("/")[0] / "truth.toml").read_text())
     tables |= tables.pop("chromophores", {})
     truth = [(key, each) for key, table in tables.items() for each in table.get("inclusions", ())]
@@ -92,6 +92,13 @@ def test_a_case_reconstructs(name):
     summary = fem_dot.reconstruct(case.problem, case.settings).summary
     assert summary["kind"] == KINDS[name] and summary["chi_squared"] < 3
     assert_recovered(summary, name)
+
+
+def test_a_case_for_adi_runs_without_the_floor():
+    case = fem_dot.load_case(FIXTURES / "cauchy/adi.toml")
+    summary = fem_dot.reconstruct(case.problem, case.settings).summary
+    assert summary["settings"]["floor"] is False
+    assert_recovered(summary, "cauchy/adi")
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)

@@ -1,0 +1,1 @@
+"""The paper's alternating iteration (ADI) between the state and the coefficients."""

@@ -1,0 +1,48 @@
+"""Stage two of the paper: from the sampling guess, alternate between the u-step and the q-step."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from fem_dot.inversion.adi.with_floor import WithFloor
+from fem_dot.inversion.adi.without_floor import WithoutFloor
+from fem_dot.inversion.misfit import Misfit
+from fem_dot.inversion.priors.base import Image, Task
+from fem_dot.inversion.records import ITERATION_LIMIT, AcceleratedState, AdiState
+from fem_dot.inversion.setup import Setup
+
+# The paper's K.
+ITERATIONS = 50
+
+
+def alternate(setup: Setup, task: Task, misfit: Misfit) -> Image:
+    """Run the iteration that the settings name, or go on with the one that a checkpoint holds. Collective."""
+    settings, progress = task.settings, task.journal.progress
+    limit, state = settings.max_iterations or ITERATIONS, progress.adi
+    if state is None and settings.floor:
+        state = AdiState(x=task.sampling.guess)
+    last: AdiState | AcceleratedState
+    if state is not None:
+        norm = "plain" if state.plain else settings.norm
+        with closing(WithFloor(setup, task, misfit, norm)) as literal:
+            last = state = _iterate(task, literal.step, state, limit, "adi")
+        resolved = {"alpha": state.alpha, "beta": state.beta, "model_weight": literal.model_weight}
+        resolved |= {"floor": True, "norm": norm}
+    else:
+        with closing(WithoutFloor(setup, task, misfit)) as steps:
+            first = progress.accelerated_adi or steps.start(task.sampling.guess)
+            last, resolved = (
+                _iterate(task, steps.step, first, limit, "accelerated_adi"),
+                steps.weights.resolved,
+            )
+    ending = last.ending or ITERATION_LIMIT
+    return Image(last.x, misfit, ending, history=last.history, resolved={**resolved, "max_iterations": limit})
+
+
+def _iterate[S: (AdiState, AcceleratedState)](
+    task: Task, step: Callable[[S], S], state: S, limit: int, record: str
+) -> S:
+    """Take steps until one ends the iteration, and keep each in this field of the journal's progress."""
+    while state.ending is None and len(state.history) < limit:
+        state = step(state)
+        task.journal.step(state.history, **{record: state})
+    return state
