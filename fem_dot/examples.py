@@ -12,6 +12,7 @@ from mpi4py import MPI
 import fem_dot
 from fem_dot.case import Case
 from fem_dot.case.layouts import flux_samples
+from fem_dot.data import CauchyData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.inclusions import Inclusion, Phantom
 from fem_dot.meshes import rectangle
@@ -24,6 +25,12 @@ ALIGNED_CELLS = 40
 """Every inclusion's edge lies on a line of a grid with a multiple of this many cells a side."""
 ENOUGH_CELLS = 200
 """Quadratic elements on this grid are more exact than linear ones on any that is practical."""
+TABLE_SCALE = 1e-4
+"""The paper's weights assume another scaling of the functional. Larger factors than this erase more of
+the five examples' inclusions, and smaller ones change nothing.
+"""
+
+type Noise = float | Literal["paper", "paper-scattered"]
 
 
 @dataclass(frozen=True)
@@ -76,42 +83,67 @@ def paper_example(
     name: str,
     *,
     method: Method = "gauss-newton",
-    noise: float | Literal["paper"] = 0.0,
+    noise: Noise = 0.0,
     fluxes: int | None = None,
     cells: int = 100,
     seed: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    floor: bool = False,
 ) -> Case:
     """Simulate an example on a finer mesh with quadratic elements, and return the case to solve. Collective.
 
-    `fluxes` asks for so many trigonometric fluxes in place of the example's linear ones. `adi` gets the
-    paper's weights, and the other methods choose their own.
+    `noise` is a share of each experiment's largest value, and "paper" is the paper's share. "paper-scattered"
+    is that share of the largest change that the inclusions make. `fluxes` asks for so many trigonometric
+    fluxes in place of the example's linear ones. `adi` with `floor` gets the paper's table of weights.
     """
     if name not in EXAMPLES:
         raise InputError(f"there is no example {name!r}; choose one of {', '.join(EXAMPLES)}")
+    if isinstance(noise, str) and noise not in ("paper", "paper-scattered"):
+        raise InputError(f"noise is {noise!r}; it must be a share, 'paper' or 'paper-scattered'")
     example = EXAMPLES[name]
-    level = example.noise if noise == "paper" else float(noise)
+    level = example.noise if isinstance(noise, str) else float(noise)
     mesh = rectangle((1, 1), (cells, cells), comm)
-    fine = ALIGNED_CELLS * int(np.ceil(min(2 * cells, max(ENOUGH_CELLS, cells + 1)) / ALIGNED_CELLS))
+    count = ALIGNED_CELLS * int(np.ceil(min(2 * cells, max(ENOUGH_CELLS, cells + 1)) / ALIGNED_CELLS))
+    fine = rectangle((1, 1), (count, count), comm)
     layout = flux_samples(_perimeter(), fluxes or example.fluxes, Origin(f"example {name}"))
     medium = {key: Phantom(BACKGROUND, example.truth.get(key, ())) for key in ("sigma", "mu")}
-    data = fem_dot.simulate(
-        rectangle((1, 1), (fine, fine), comm), replace(layout, noise=level), medium, seed=seed
-    )
+    if noise == "paper-scattered":
+        exact = replace(layout, noise=0.0)
+        empty = fem_dot.simulate(fine, exact, dict.fromkeys(medium, BACKGROUND))
+        data = with_noise(fem_dot.simulate(fine, exact, medium), level, empty, seed=seed)
+    else:
+        data = fem_dot.simulate(fine, replace(layout, noise=level), medium, seed=seed)
     coefficients = {
         key: Coefficient(BACKGROUND, (BACKGROUND, INSIDE) if key in example.truth else None) for key in medium
     }
-    return Case(
-        Problem(mesh, data, coefficients), paper_settings(name, method, noisy=level > 0), truth=example.truth
-    )
+    settings = paper_settings(name, method, noisy=level > 0, floor=floor)
+    return Case(Problem(mesh, data, coefficients), settings, truth=example.truth)
 
 
-def paper_settings(name: str, method: Method, *, noisy: bool) -> Settings:
-    """The paper's table weighs its own functional, which only `adi` minimises."""
-    weights = EXAMPLES[name].weights if method == "adi" else {}
-    alpha = {key: row[0] for key, row in weights.items()}
+def with_noise(
+    exact: CauchyData, level: float, empty: CauchyData | None = None, *, seed: int = 0
+) -> CauchyData:
+    """Add Gaussian noise, as a share of each experiment's largest value or largest change from `empty`."""
+    assert exact.value is not None
+    sizes = np.abs(exact.value if empty is None else exact.value - empty.value)
+    for label in np.unique(exact.experiment):
+        sizes[exact.experiment == label] = sizes[exact.experiment == label].max()
+    value = exact.value + level * sizes * np.random.default_rng(seed).standard_normal(len(sizes))
+    if empty is None:
+        return replace(exact, value=value, noise=level)
+    return replace(exact, value=value, noise=None, channel_noise=level * sizes)
+
+
+def paper_settings(name: str, method: Method, *, noisy: bool, floor: bool = False) -> Settings:
+    """Return the settings of an example. The paper's table weighs the functional that keeps its floor."""
+    if method != "adi" or not floor:
+        return Settings(method=method, floor=floor)
+    rows = EXAMPLES[name].weights
     return Settings(
-        method=method, alpha=alpha, beta={key: row[2 if noisy else 1] for key, row in weights.items()}
+        method=method,
+        floor=True,
+        alpha={key: TABLE_SCALE * row[0] for key, row in rows.items()},
+        beta={key: TABLE_SCALE * row[2 if noisy else 1] for key, row in rows.items()},
     )
 
 

@@ -19,10 +19,14 @@ class _Version(argparse.Action):
 
 
 def _noise(text: str) -> float | str:
+    if text in ("paper", "paper-scattered"):
+        return text
     with suppress(ValueError):
-        if text == "paper" or 0 <= float(text) < float("inf"):
-            return text if text == "paper" else float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is neither a share such as 0.01 nor 'paper'")
+        if 0 <= float(text) < float("inf"):
+            return float(text)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is neither a share such as 0.01 nor 'paper' or 'paper-scattered'"
+    )
 
 
 def _count(text: str) -> int:
@@ -67,7 +71,11 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--no-plot", dest="plot", action="store_false", help="draw no figures")
         command.add_argument("--resume", action="store_true", help="continue an interrupted run in DIR")
     example.add_argument(
-        "--noise", type=_noise, default=0.0, help="share of the largest value, or 'paper' (default: 0)"
+        "--noise",
+        type=_noise,
+        default=0.0,
+        help="a share of the largest value; 'paper' for the paper's share; or 'paper-scattered' for that "
+        "share of the largest change that the inclusions make (default: 0)",
     )
     example.add_argument("--fluxes", type=_count, metavar="N", help="use N trigonometric fluxes")
     example.add_argument("--cells", type=_count, default=100, metavar="N", help="cells a side (default: 100)")

@@ -30,7 +30,7 @@ def example(
     name: str,
     folder: Path,
     *,
-    noise: float | Literal["paper"],
+    noise: float | Literal["paper", "paper-scattered"],
     fluxes: int | None,
     cells: int,
     seed: int | None,
