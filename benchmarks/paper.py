@@ -1,28 +1,23 @@
-"""The paper's five examples, by every method and at four levels of noise."""
+"""The paper's five examples, by every method and with its noise read both ways."""
 
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
 from bench import Bench
 from tables import say, table
 from trials import Trial, attempt
 
-from fem_dot import CauchyData
-from fem_dot.examples import EXAMPLES, paper_example, paper_settings
-from fem_dot.settings import Method
+from fem_dot.examples import EXAMPLES, TABLE_SCALE, paper_example, paper_settings
 
-LOWER_LEVELS = (0.001, 0.01)
-"""Below the paper's noise in every example."""
-
-
-def with_noise(exact: CauchyData, level: float) -> CauchyData:
-    """Gaussian noise, as a share of each experiment's largest value. Every level scales the same draw."""
-    value, draw = exact.value.copy(), np.random.default_rng(0).standard_normal(len(exact.value))
-    for label in np.unique(exact.experiment):
-        rows = exact.experiment == label
-        value[rows] += level * np.abs(value[rows]).max() * draw[rows]
-    return replace(exact, value=value, noise=level)
+METHODS = {
+    "dsm": ("dsm", False),
+    "adi": ("adi", False),
+    "adi with its floor": ("adi", True),
+    "output-ls": ("output-ls", False),
+    "gauss-newton": ("gauss-newton", False),
+}
+NOISES = {"none": 0.0, "{} of the scattered field": "paper-scattered", "{} of the whole field": "paper"}
+SCALES = (1.0, 1e-2, 1e-4)
 
 
 def _verdict(trial: Trial) -> str:
@@ -35,30 +30,52 @@ def _verdict(trial: Trial) -> str:
 
 
 def run(bench: Bench) -> None:
+    """Reconstruct every example by every method."""
     cells, rows = bench.cells or (20 if bench.quick else 100), []
     for name, example in list(EXAMPLES.items())[: 1 if bench.quick else None]:
-        case = paper_example(name, cells=cells)
-        for level in (0.0, *LOWER_LEVELS, example.noise):
-            problem = replace(case.problem, data=with_noise(case.problem.data, level))
+        for words, noise in NOISES.items():
+            problem, level = (
+                paper_example(name, cells=cells, noise=noise).problem,
+                f"{100 * example.noise:g} %",
+            )
             trials = {
-                method: attempt(
-                    f"example {name}, noise {level:g}, {method}",
+                label: attempt(
+                    f"example {name}, noise {noise}, {label}",
                     problem,
-                    paper_settings(name, method, noisy=level > 0),
+                    paper_settings(name, method, noisy=bool(noise), floor=floor),
                     example.truth,
                 )
-                for method in get_args(Method)
+                for label, (method, floor) in METHODS.items()
             }
             rows.append(
                 {
                     "example": name,
-                    "noise": f"{100 * level:g} %" + (" (the paper's)" if level == example.noise else ""),
+                    "noise": words.format(level),
                     "signal to noise": trials["dsm"].summary.get("signal_to_noise"),
-                    **{method: _verdict(trial) for method, trial in trials.items()},
+                    **{label: _verdict(trial) for label, trial in trials.items()},
                 }
             )
     say(
         f"{cells} x {cells} cells, and one draw of the noise. Each entry is position error / Dice / extra "
-        "blobs; the first two are those of the worse coefficient. `adi` has the paper's weights."
+        "blobs; the first two are those of the worse coefficient."
     )
     table(rows)
+
+
+def table_scale(bench: Bench) -> None:
+    """Run the iteration as it is written, with the paper's table of weights times each of a few factors."""
+    cells, rows = bench.cells or (20 if bench.quick else 50), [{"factor": f"{scale:g}"} for scale in SCALES]
+    names = list(EXAMPLES)[: 1 if bench.quick else None]
+    for name in names:
+        case = paper_example(name, method="adi", floor=True, cells=cells)
+        for scale, row in zip(SCALES, rows, strict=True):
+            weights = {
+                key: {
+                    each: value * scale / TABLE_SCALE for each, value in getattr(case.settings, key).items()
+                }
+                for key in ("alpha", "beta")
+            }
+            trial = attempt(f"{name}, {scale:g}", case.problem, replace(case.settings, **weights), case.truth)
+            row[name] = float(np.mean([each.dice or 0.0 for each in trial.comparisons.values()]))
+    say(f"Dice on exact data, as a mean over the coefficients, with {cells} x {cells} cells.")
+    table([row | {"mean": float(np.mean([row[name] for name in names]))} for row in rows])

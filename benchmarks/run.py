@@ -22,6 +22,9 @@ ACCURACY = {
     "cases": "cases.run",
     "phantoms": "phantoms.run",
     "paper": "paper.run",
+    "paper-weights": "paper.table_scale",
+    "adi-phantoms": "two_stages.adi",
+    "start": "two_stages.start",
     "model-weight": "cases.model_weight",
     "optics": "optics.run",
 }
@@ -43,7 +46,7 @@ def parse() -> argparse.Namespace:
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}. Default: speed")
     add("-o", "--output", type=Path, default=Path("out/benchmarks"), help="folder for results and pictures")
     add("--repeats", type=positive, default=3, help="of each short run; the fastest counts. Default 3")
-    add("--cells", type=positive, help="cells a side in paper and phantoms. Default 100")
+    add("--cells", type=positive, help="cells a side in the sections on the unit square")
     add("--count", type=positive, help="phantoms of each family")
     add("--quick", action="store_true", help="small sizes, only to see that a section runs")
     add("--peer-python", default=sys.executable, help="the Python that has Redbird and pyEIT")
