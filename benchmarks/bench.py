@@ -80,8 +80,8 @@ class Bench:
         cells = WARM_UP_CELLS[len(self.case(name)["mesh"]["cells"])]
         measure(self.job("warm-up", self.case(name, cells, **solver, max_iterations=1)))
 
-    def score(self, name: str, result: Path) -> Score:
-        command = [sys.executable, self.shared / "score-case", self.shared / "cases" / name, result]
+    def score(self, name: str, result: Path, group: str = "cases") -> Score:
+        command = [sys.executable, self.shared / "score-case", self.shared / group / name, result]
         done = subprocess.run(command, capture_output=True, text=True)
         if not done.stdout.startswith(name):
             raise Failed(f"{result} could not be scored: {done.stderr[-2000:]}")

@@ -1,7 +1,7 @@
 """The external acceptance cases, judged by their own `score-case`."""
 
 from bench import Bench
-from processes import best_of, measure
+from processes import best_of, measure, reconstruction
 from tables import say, table
 
 WEIGHT_CASES = ("example-3-eight", "example-1-exact", "both-signs", "ring-cw")
@@ -27,6 +27,25 @@ def run(bench: Bench) -> None:
         )
     table(rows)
     say(f"With the defaults, {sum(row['passes'] == 'yes' for row in rows)} of {len(rows)} cases pass.")
+
+
+def imperfect(bench: Bench) -> None:
+    """Score the simulated bodies whose model is wrong, and the measured ones that have limits."""
+    cases = sorted(bench.shared.glob("imperfect/*/case.toml"))
+    cases += [bench.shared / "measured" / name / "case.toml" for name in ("chest", "golf-4")]
+    rows = []
+    for case in cases[:2] if bench.quick else cases:
+        name = case.parent.name
+        run = measure(reconstruction(case, bench.folder / name, 1))
+        rows.append(
+            {
+                "case": name,
+                "detected": run.summary["detected"],
+                "prior": run.summary["prior"]["chosen"],
+                **bench.score(name, run.result, case.parent.parent.name).columns(),
+            }
+        )
+    table(rows)
 
 
 def model_weight(bench: Bench) -> None:

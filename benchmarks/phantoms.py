@@ -1,4 +1,4 @@
-"""Pass rates on random media, with and without the shapes that guide the weights."""
+"""Pass rates on random media, with and without the shape prior."""
 
 from functools import partial
 
@@ -43,7 +43,7 @@ def run(bench: Bench) -> None:
         for seed in range(count):
             problem, truth = make(seed)
             for guide, done in trials.items():
-                label = f"{family}, seed {seed}, {'guided' if guide else 'unguided'}"
+                label = f"{family}, seed {seed}, {'default' if guide else 'sparse'}"
                 done.append(attempt(label, problem, Settings(guide=guide), truth))
         rows += [{"family": family, "guide": key, **_figures(done, position)} for key, done in trials.items()]
     say(

@@ -20,6 +20,7 @@ SPEED = {
 }
 ACCURACY = {
     "cases": "cases.run",
+    "imperfect": "cases.imperfect",
     "phantoms": "phantoms.run",
     "paper": "paper.run",
     "paper-weights": "paper.table_scale",

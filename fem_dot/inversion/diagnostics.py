@@ -72,12 +72,9 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
             likely = str(cause)
         if not backgrounds.names:
             likely += ", or a background is wrong (try fitting it)"
-        doubt = " The fitted backgrounds may be far off." * bool(backgrounds.names)
-        warnings.append(
-            f"the model misses the reference by {calibration.poor:.0%}; most likely {likely}.{doubt}".rstrip(
-                "."
-            )
-        )
+        else:
+            likely += ". The fitted backgrounds may be far off"
+        warnings.append(f"the model misses the reference by {calibration.poor:.0%}; most likely {likely}")
     deviations = calibration.deviations
     if deviations is None:
         deviations = np.sqrt(np.diag(task.corrections.covariance(misfit)))

@@ -51,7 +51,7 @@ def _plot_change(axes: Axes, measured: np.ndarray, fitted: np.ndarray, good: np.
     axes.plot(number[good], measured[good], ".", color=MEASURED, markersize=2 * size, label="measured")
     axes.plot(number[good], fitted[good], ".", color=FITTED, markersize=0.7 * size, label="fitted")
     if not good.all():
-        # Their values may be wild, so only their places are marked.
+        # Their values may be far out, so only their places are marked.
         along, label = axes.get_xaxis_transform(), f"left out ({np.sum(~good)})"
         axes.plot(
             number[~good], np.full(np.sum(~good), 0.02), "|", color=INK, ms=5, transform=along, label=label

@@ -81,7 +81,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
         and misfit.likelihood.can_place()
         and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
-    if traceable and (best.prior != "shapes" or _overlap(best) or has_rough_borders(best)):
+    if traceable and (best.prior != "shapes" or _pieced(best) or has_rough_borders(best)):
         images.append(fit_level_sets(task, best))
     images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
@@ -116,9 +116,9 @@ def _is_whole(image: Image) -> bool:
     return not likelihood.is_most(residual) or likelihood.remainder.explain(residual).complete
 
 
-def _overlap(image: Image) -> bool:
-    """Say whether several shapes make one inclusion, which a free outline might draw more simply."""
-    return image.count > len(segments(image.misfit.unknowns, image.x))
+def _pieced(image: Image) -> bool:
+    """Say whether the shapes overlap or are many, so that free outlines might draw them more simply."""
+    return image.count > min(len(segments(image.misfit.unknowns, image.x)), MOST_SHAPES // 2)
 
 
 def _shapes(task: Task, misfit: Misfit) -> Image:
