@@ -13,6 +13,8 @@ from scipy.optimize import nnls
 
 # A component is kept if it raises the log evidence by this much, which noise does once in four hundred times.
 SIGNIFICANT = 4.0
+# Two images tie if their log evidences are closer than this, which is odds of nine to one.
+TIE = float(np.log(9))
 # A component is dropped on the way if it explains less than this many degrees of freedom.
 NEGLIGIBLE = 0.05
 MOST_STEPS = 40

@@ -14,6 +14,7 @@ from scipy.special import gammaincinv, ndtri
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.geometry.graph import BALL
 from fem_dot.inversion import columns
+from fem_dot.inversion.evidence import TIE
 from fem_dot.inversion.priors.base import Image, Task
 from fem_dot.inversion.priors.choice import Choice
 from fem_dot.inversion.priors.shapes.family import PLACE_SPREAD, RADIUS
@@ -65,13 +66,13 @@ def assess(task: Task, choice: Choice) -> Posterior:
     laplace = _Laplace(task, image, segments(unknowns, image.x))
     findings = [laplace.finding(number) for number in range(len(laplace.segments))]
     std, seen = laplace.deviations()
-    ambiguous = any(each.needed and each.probability < COVERAGE for each in findings)
+    ambiguous = image.tied or any(each.needed and each.probability < COVERAGE for each in findings)
     places = _places([each.segment for each in findings if each.needed]) + (not laplace.explanation.complete)
     if weak := choice.detected and not image.misfit.likelihood.can_place(max(places, 1)):
         # More inclusions in other places would fit as well, and are together no less likely.
         findings, ambiguous = [replace(each, probability=0.49 * each.probability) for each in findings], True
     for name, x in choice.rivals.items():
-        if choice.costs[name] - image.cost < np.log(COVERAGE / (1 - COVERAGE)):
+        if choice.costs[name] - image.cost < TIE:
             ambiguous |= unknowns.change(x, image.x) > 0.9
     left, residual = laplace.explanation, image.misfit.evaluate(image.x)[1]
     textured = residual @ residual - np.sum((left.whiten(residual) * left.deviations.min()) ** 2)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from fem_dot.inversion.evidence import TIE
 from fem_dot.inversion.gauss_newton import SETTLED, Fit, LocalModel
 
 type Proposals[P] = list[tuple[str, P]]
@@ -38,11 +39,17 @@ class Found[P, L: LocalModel]:
 
     fit: Fit[P, L]
     complete: bool
+    close: list[P]
+    """The fits whose evidence comes close to the best one's."""
 
 
 def search[P, L: LocalModel](inclusions: Inclusions[P, L], best: Fit[P, L]) -> Found[P, L]:
     """Improve a fit, going back to a runner-up when the best one leads nowhere. Collective."""
-    frontier = [(best, inclusions.proposals(best))]
+    frontier, tried = [(best, inclusions.proposals(best))], [(best.cost, best.trial.parameters)]
+
+    def found(*, complete: bool) -> Found[P, L]:
+        return Found(best, complete, [parameters for cost, parameters in tried if cost < best.cost + TIE])
+
     while frontier:
         frontier = sorted(frontier, key=lambda entry: entry[0].cost)[: inclusions.runners_up]
         parent, proposals = frontier[0]
@@ -51,9 +58,10 @@ def search[P, L: LocalModel](inclusions: Inclusions[P, L], best: Fit[P, L]) -> F
         if (group := next(proposals, None)) is None:
             frontier.pop(0)
         elif group and inclusions.exhausted():
-            return Found(best, parent is not best)
+            return found(complete=parent is not best)
         for move, parameters in group or ():
             fit = inclusions.fit(parameters, parent.cost)
+            tried.append((fit.cost, fit.trial.parameters))
             if fit.cost > parent.cost - SETTLED:
                 continue
             frontier.append((fit, inclusions.proposals(fit)))
@@ -62,4 +70,4 @@ def search[P, L: LocalModel](inclusions: Inclusions[P, L], best: Fit[P, L]) -> F
                 inclusions.improved(move, fit)
                 if inclusions.explains(fit) and not inclusions.explains(parent):
                     break
-    return Found(best, True)
+    return found(complete=True)

@@ -60,6 +60,8 @@ class Image:
     shapes: ShapeProfile | None = None
     variances: np.ndarray | None = None
     """The posterior variance of each unknown, where the prior can give it."""
+    tied: bool = False
+    """Whether the same prior has a clearly different image with about as much evidence."""
 
     @property
     def count(self) -> int:

@@ -32,7 +32,7 @@ LIKELIEST_CONTRAST = 2.5
 # The integral of |x|, over the body's volume, that costs a factor e in probability.
 MASS = 0.02
 # Strengths and outlines follow Student's t with these degrees of freedom, so that clear data overrule them.
-TAILS = 6.0
+TAILS = 40.0
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from math import lgamma
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class ShapeParameters:
         signals = np.linalg.norm(jacobian[:, family.dim :: family.size], axis=0) / family.dim
         specks = np.count_nonzero(signals < SPECK_SHARE * np.linalg.norm(self._misfit.likelihood.scattered))
         costs = [SHAPE_COST, *[self._cost] * len(shapes)][: len(shapes)]
+        # Laplace's approximation sees one order of the shapes, and every other order is the same image.
+        costs.append(-lgamma(len(shapes) + 1))
         return ShapeModel(
             **vars(model),
             explanation=explanation,

@@ -39,6 +39,8 @@ BESIDE_ERRORS = 8.0
 # A part of the sampling guess with less than this share of its coefficient's strongest may be the echo of
 # another coefficient's inclusion. The search adds it later if it is real.
 ECHO = 0.4
+# Sets of shapes are different images if they differ by this share.
+DIFFERENT = 0.5
 # A node that a shape fills by less than this share lies outside it.
 FRINGE = 0.02
 
@@ -98,7 +100,9 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     # The higher price of a shape only guards the search, and is no part of the prior.
     cost = fit.cost - (cost - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
     resolved, profile = {"shapes": len(shapes)}, _profile(family, misfit, shapes)
-    return Image(x, misfit, Ending(reason, found.complete), "shapes", cost, resolved=resolved, shapes=profile)
+    changes = [misfit.unknowns.change(family.draw(other), x) for other in found.close if other]
+    ending, tied = Ending(reason, found.complete), max(changes, default=0) > DIFFERENT
+    return Image(x, misfit, ending, "shapes", cost, resolved=resolved, shapes=profile, tied=tied)
 
 
 def _sampled(task: Task, misfit: Misfit) -> list[Shape]:
