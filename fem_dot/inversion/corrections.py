@@ -109,7 +109,7 @@ class Corrections:
         that the image's own parameters can make.
         """
         setup, likelihood = self._setup, misfit.likelihood
-        found = likelihood.budget.flawed
+        found = likelihood.budget.flawed or likelihood.budget.provisional
         solution, residual = misfit.evaluate(x)
         if is_noise(residual) and not (
             found or self.poor_reference or setup.measurements.data.estimated.any()

@@ -71,7 +71,7 @@ def test_a_recorded_response_to_a_stimulus(shared, tmp_path):
     middle = data.sources.positions[data.links[0, 0]] / 2 + data.detectors.positions[data.links[0, 1]] / 2
     absorber = Inclusion("ball", [*middle[:2], -8], 16, 0.03)
     shadowed, clear = (
-        simulate(problem.mesh, data, {"mua": Phantom(0.01, inclusions), "musp": 1.0}, degree=1).amplitude
+        simulate(problem.mesh, data, {"mua": Phantom(0.01, inclusions), "musp": 1.0}).amplitude
         for inclusions in ([absorber], [])
     )
     assert np.abs(np.log(data.amplitude / data.reference_amplitude)).max() < 0.1

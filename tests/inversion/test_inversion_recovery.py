@@ -17,6 +17,7 @@ from inversion_cases import (
 
 from fem_dot import Coefficient, Problem, Settings, reconstruct, simulate
 from fem_dot.case.layouts import flux_samples
+from fem_dot.compare import compare
 from fem_dot.errors import Origin
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.meshes import box
@@ -68,7 +69,7 @@ def test_a_varying_background_with_one_coefficient_known():
         ({"guide": False}, 0.05, 0.4),
         ({"prior": "sparse"}, 0.05, 0.4),
         ({"prior": "h1"}, 0.03, 0.65),
-        ({"model_weight": 1e4}, 0.05, 0.5),
+        ({"model_weight": 1e6}, 0.05, 0.5),
         ({"product": "sobolev"}, 0.03, 0.65),
     ],
     ids=str,
@@ -77,6 +78,12 @@ def test_each_setting_recovers_both_coefficients(options, position, dice):
     result = reconstruct(cauchy_problem(pair_data(), 20), Settings(**options))
     assert_recovers(result, PAIR, position=position, dice=dice)
     assert options.items() <= result.summary["settings"].items()
+
+
+def test_a_large_model_term_keeps_the_image_but_makes_it_ambiguous():
+    result = reconstruct(cauchy_problem(pair_data(), 20), Settings(model_weight=1e4))
+    assert min(figures.dice for figures in compare(result, PAIR).values()) >= 0.5
+    assert result.summary["ambiguous"] and result.summary["model_error"]["residual"]["amplitude"] == 0.01
 
 
 @pytest.fixture(scope="module")

@@ -77,9 +77,9 @@ class Likelihood:
     def can_place(self, count: int = 1) -> bool:
         """Say whether the data can place so many inclusions, and tell them from another number of them.
 
-        That takes a direction for each coordinate and strength, and two more.
+        That takes a direction for each coordinate and strength of those, and of one more.
         """
-        return self.clear >= count * (self.linearisation.lattice.points.shape[1] + 1) + 2
+        return self.clear >= (count + 1) * (self.linearisation.lattice.points.shape[1] + 1)
 
     def is_most(self, residual: np.ndarray) -> bool:
         """Say whether a residual holds more than half of the scattered data's energy."""

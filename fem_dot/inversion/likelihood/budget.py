@@ -50,6 +50,8 @@ class Budget:
     amplitudes: Mapping[str, Amplitude]
     excess: np.ndarray
     """The variance of the independent errors, over that of the noise and the model's floor."""
+    provisional: bool
+    """Whether the noise includes what a linear model misses of the signal, which an image does not miss."""
 
     @property
     def flawed(self) -> bool:
@@ -93,7 +95,7 @@ def estimate(errors: ErrorModel, given: Unexplained, fixed: Mapping[str, float])
         weights, used = _maximise(errors, given, base, [*free, *levels], used, None, 3 * OUTLIER)
         start = np.append(weights[: len(free)], np.full(len(noises), np.nan))
     weights, used = _maximise(errors, given, base, [*free, *noises], used, start, OUTLIER)
-    inexact = noises or weights[: len(parts)].any()
+    inexact, shapes = bool(noises) or weights[: len(parts)].any(), len(noises)
     if errors.logarithmic and given.fitted is None and weights[len(parts) : len(free)].any() and inexact:
         # Logarithms are not linear in a strong signal. What a linear model misses would pass for error.
         solved = np.zeros(size)
@@ -117,7 +119,8 @@ def estimate(errors: ErrorModel, given: Unexplained, fixed: Mapping[str, float])
         )
         for each, part, t in zip(families, parts, held + weights[: len(parts)], strict=True)
     }
-    return Budget(np.sqrt(noise), std, used, Whitener(used / std, whole.columns), amplitudes, std**2 / least)
+    whiten, provisional = Whitener(used / std, whole.columns), bool(weights[len(free) + shapes :].any())
+    return Budget(np.sqrt(noise), std, used, whiten, amplitudes, std**2 / least, provisional)
 
 
 def _maximise(
