@@ -17,8 +17,16 @@ from fem_dot.settings import Settings
 
 __all__ = ["SETTINGS", "image", "problem", "score"]
 
-SETTINGS = Settings(prior="two-valued", guide=False, max_iterations=12)
-"""For sharp objects of any outline. The sparse image is only the start of their fit, so it is cut short."""
+SETTINGS = Settings(
+    prior="two-valued",
+    guide=False,
+    max_iterations=12,
+    model_error={"position": 0.0, "outline": 0.0, "residual": 0.0},
+)
+"""For sharp objects of any outline. The sparse image is only the start of their fit, so it is cut short.
+
+A tank does not move after its reference, and to allow for that would cost the outlines their detail.
+"""
 
 # Plastic insulates and metal conducts almost perfectly; beyond this factor the data tell no difference.
 _ROOM = 100.0
