@@ -156,7 +156,7 @@ def _row(
         if array in fields
     }
     reach = max(least, *(np.abs(shown[key]).max() for key in ("true", "result") if key in shown))
-    reach = reach if reach > 1e-9 else BLANK_CONTRAST
+    reach = reach if reach > 1e-9 and detected else max(reach, BLANK_CONTRAST)
     panels = {}
     for column, values in shown.items():
         title, array = wanted[column]

@@ -68,19 +68,18 @@ def test_the_smooth_posterior_holds_the_truth():
     assert 0.1 < np.std(misses) < 1.5 and np.median(result.sample("std_sigma", POINTS)) < 0.3
 
 
-@pytest.mark.parametrize("prior", ["shapes", "h1"])
-def test_stage_two_recovers_a_slope_within_a_shape(prior, monkeypatch):
-    def tilted(x):
-        return (1 + 3.5 * (x[1] - 0.55)) * (np.hypot(x[0] - 0.3, x[1] - 0.55) < 0.2)
+def test_stage_two_mends_the_values_within_the_shapes(monkeypatch):
+    def faded(task, misfit):
+        image = search.fit_shapes(task, misfit)
+        return replace(image, x=0.9 * image.x)
 
-    problem, ends = problem_of(tilted, noise=1e-3), [[0.3, 0.67], [0.3, 0.43]]
-    monkeypatch.setattr(search, "MOST_SHAPES", 1)
-    result = reconstruct(problem, Settings(prior=prior))
-    monkeypatch.setattr(choice, "refine_shapes", lambda task, image, **_: image)
-    shapes_alone = reconstruct(problem, Settings(prior=prior))
-    rises = [np.log(np.divide(*each.sample("sigma", ends))) for each in (result, shapes_alone)]
-    assert result.summary["settings"]["shapes"] == 1 and rises[0] > rises[1] + 0.02
-    assert result.summary["chi_squared"] < shapes_alone.summary["chi_squared"]
+    monkeypatch.setattr(choice, "fit_shapes", faded)
+    problem = cauchy_problem(cauchy_data({"sigma": PAIR["sigma"]}), 16, known=["mu"])
+    mended = reconstruct(problem, Settings(prior="shapes")).summary
+    monkeypatch.setattr(choice, "refine_shapes", lambda task, image: image)
+    left = reconstruct(problem, Settings(prior="shapes")).summary
+    assert mended["chi_squared"] < 1.2 and left["chi_squared"] > mended["chi_squared"] + 0.02
+    assert mended["inclusions"][0]["value"] > 1.02 * left["inclusions"][0]["value"]
 
 
 def test_total_variation_allows_steeper_edges_than_h1():

@@ -120,7 +120,7 @@ def test_experiments_with_different_points_in_any_order():
 def test_a_repeated_row_without_a_value_loses_nothing():
     points = on_square(np.r_[np.arange(20), 0] / 5)
     data = replace(cauchy(points, lambda x: 1 + x[0]), value=np.r_[np.ones(20), np.nan])
-    assert len(measurements_of(case("cauchy")[0], data, None, BACKGROUND).observed) == 20
+    assert len(measurements_of(case("cauchy")[0], data, None, BACKGROUND).data.values) == 20
 
 
 def test_a_medium_given_cell_by_cell_is_simulated_as_it_is():

@@ -8,6 +8,7 @@ import numpy as np
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.inversion import columns
 from fem_dot.inversion.gauss_newton import Stop
+from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes, directions
 from fem_dot.inversion.priors.shapes.fit import VARIANT_COST, Shaped
@@ -137,12 +138,15 @@ class Moves:
         shapes, changed = list(fit.trial.parameters), False
         # Any change of a shape's own parameters may go with it, however large.
         white = _white(fit, 10 * fit.local.jacobian)
+        # First order can miss the gain, so a lone shape that nearly fits gets its chance in any case.
+        nearly = len(shapes) == 1 and fit.local.explanation.white and not is_noise(fit.trial.residual)
         for number, shape in enumerate(fit.trial.parameters):
             # A soft edge reaches further, so that the same signal needs a smaller radius.
             size = (0.2 if shape.soft else -0.2) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
             change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
-            if (fit.trial.residual @ white - change / 2) @ change > VARIANT_COST * (other.soft - shape.soft):
+            gain = (fit.trial.residual @ white - change / 2) @ change
+            if gain > VARIANT_COST * (other.soft - shape.soft) or (nearly and other.soft):
                 shapes[number], changed = other, True
         return [("softened or sharpened", shapes)] * changed
 
