@@ -143,7 +143,8 @@ class _ShapeSearch:
 
     def run(self, start: list[Shape]) -> Found[list[Shape], ShapeModel]:
         """Search from these shapes."""
-        return search(self, self.fit(start, np.inf))
+        self.improved("started", first := self.fit(start, np.inf))
+        return search(self, first)
 
     def proposals(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
         for group in self._moves.of(fit):
