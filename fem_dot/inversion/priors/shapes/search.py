@@ -31,6 +31,9 @@ MOST_SHAPES = 8
 RUNNERS_UP = 4
 # Steps of a fit before its rivals have their turn.
 STEPS = 6
+# A lone shape that leaves this misfit to texture may be two. What they would gain shows only once they nearly
+# fit, so its rivals get twice the steps and are never given up.
+FAR_OFF = 100.0
 # Times that the search starts again because the backgrounds, the data or their errors have been corrected.
 RESTARTS = 3
 # Where the model is known to be wrong, a small shape can always explain a little. So each one after the first
@@ -140,6 +143,7 @@ class _ShapeSearch:
         # Beside errors, no runner-up can be told from the best fit.
         self.runners_up = RUNNERS_UP if cost == SHAPE_COST else 1
         self._journal, self._numbers, self._budget = task.journal, numbers, budget
+        self._patient = False
 
     def run(self, start: list[Shape]) -> Found[list[Shape], ShapeModel]:
         """Search from these shapes."""
@@ -156,7 +160,8 @@ class _ShapeSearch:
             fit: Shaped = minimise(self._parameters, _restored(done[number].shapes), 0)
             self._parameters.solves = done[number].solves
             return replace(fit, stop=Stop[done[number].stop])
-        fit = minimise(self._parameters, parameters, STEPS, rival=rival)
+        steps, rival = (2 * STEPS, np.inf) if self._patient else (STEPS, rival)
+        fit = minimise(self._parameters, parameters, steps, rival=rival)
         stored = [
             (int(s.field), s.limit, s.parameters.tolist(), s.soft, s.partner) for s in fit.trial.parameters
         ]
@@ -171,6 +176,7 @@ class _ShapeSearch:
 
     def improved(self, move: str, fit: Shaped) -> None:
         misfit = np.mean(fit.trial.residual**2)
+        self._patient = len(fit.trial.parameters) == 1 and fit.local.explanation.complete and misfit > FAR_OFF
         self._journal.say(f"shapes: {move}, now {len(fit.trial.parameters)} with misfit {misfit:.4g}")
 
 
