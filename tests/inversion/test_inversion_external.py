@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fem_dot import Inclusion, Phantom, cli, load_case, reconstruct, simulate
+from fem_dot import Inclusion, Phantom, Settings, cli, load_case, reconstruct, simulate
 
 CASES = sorted(
     path.parent.name for path in Path(os.environ.get("FEM_DOT_SHARED", "-")).glob("cases/*/case.toml")
@@ -75,7 +75,9 @@ def test_a_recorded_response_to_a_stimulus(shared, tmp_path):
         for inclusions in ([absorber], [])
     )
     assert np.abs(np.log(data.amplitude / data.reference_amplitude)).max() < 0.1
-    result = reconstruct(replace(problem, data=replace(data, amplitude=data.amplitude * shadowed / clear)))
+    problem = replace(problem, data=replace(data, amplitude=data.amplitude * shadowed / clear))
+    # So few channels cannot tell a shadow from a drift of their fibres.
+    result = reconstruct(problem, Settings(model_error=False))
     mua = result.fields["mua"]
     peak = mua.function_space.tabulate_dof_coordinates()[mua.x.array.argmax()]
     assert result.summary["detected"] and np.linalg.norm((peak - absorber.centre)[:2]) < 12

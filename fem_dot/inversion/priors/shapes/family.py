@@ -32,7 +32,9 @@ LIKELIEST_CONTRAST = 2.5
 # The integral of |x|, over the body's volume, that costs a factor e in probability.
 MASS = 0.02
 # Strengths and outlines follow Student's t with these degrees of freedom, so that clear data overrule them.
-TAILS = 40.0
+# A bound that stands alone is better knowledge than two loose ones, so its tails are lighter.
+LOOSE_TAILS = 6.0
+KNOWN_SIGN_TAILS = 40.0
 
 
 @dataclass(frozen=True)
@@ -136,11 +138,12 @@ class Shapes:
                 ]
             )
             away = shape.parameters - likely.parameters
+            tails = LOOSE_TAILS if all(self.limits[shape.field]) else KNOWN_SIGN_TAILS
             value += np.sum((away / widths)[[dim, -1]] ** 2) / 2
             for part in (slice(dim + 1, dim + 2), slice(dim + 2, -1)):
                 count, square = len(away[part]), np.sum((away[part] / widths[part]) ** 2)
-                value += (TAILS + count) / 2 * np.log1p(square / (TAILS + count))
-                widths[part] *= (widening := np.sqrt(1 + square / (TAILS + count)))
+                value += (tails + count) / 2 * np.log1p(square / (tails + count))
+                widths[part] *= (widening := np.sqrt(1 + square / (tails + count)))
                 occam -= count * np.log(widening)
             # The L1 norm of the shape, which keeps a large one from hiding where the data see little.
             mass = abs(self.contrast(shape)) * BALL[dim] * (self.radius(shape) / self.length) ** dim / MASS
