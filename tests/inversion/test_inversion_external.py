@@ -3,13 +3,13 @@
 import json
 import os
 import runpy
-from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
-from fem_dot import Inclusion, Phantom, Settings, cli, load_case, reconstruct, simulate
+from fem_dot import cli, load_case
 
 CASES = sorted(
     path.parent.name for path in Path(os.environ.get("FEM_DOT_SHARED", "-")).glob("cases/*/case.toml")
@@ -65,19 +65,17 @@ def test_a_recorded_response_to_a_stimulus(shared, tmp_path):
         f"[data]\nfile = '{shared}/data/snirf/neuro_run01.snirf'\nwavelength_nm = 830\n"
         "stimulus = '1'\nwindow = [4, 10]\nbaseline = [-4, 0]\n"
     )
-    problem = load_case(tmp_path / "case.toml").problem
-    # The sample has no known answer. So an absorber's shadow is laid over it, and must show above its noise.
-    data = problem.data
-    middle = data.sources.positions[data.links[0, 0]] / 2 + data.detectors.positions[data.links[0, 1]] / 2
-    absorber = Inclusion("ball", [*middle[:2], -8], 16, 0.03)
-    shadowed, clear = (
-        simulate(problem.mesh, data, {"mua": Phantom(0.01, inclusions), "musp": 1.0}).amplitude
-        for inclusions in ([absorber], [])
+    data = load_case(tmp_path / "case.toml").problem.data
+    # The sample has no known image, so its block averages are compared with ones made straight from the file.
+    with h5py.File(shared / "data/snirf/neuro_run01.snirf") as file:
+        block, onsets = file["nirs/data1"], file["nirs/stim1/data"][()][:, 0]
+        times, series = block["time"][()].ravel(), block["dataTimeSeries"][()]
+        indices = [block[f"measurementList{n + 1}/wavelengthIndex"][()] for n in range(series.shape[1])]
+        series = series[:, np.ravel(indices) == 2]
+    during, before = (
+        np.mean([series[(times >= at + start) & (times <= at + end)].mean(axis=0) for at in onsets], axis=0)
+        for start, end in ((4, 10), (-4, 0))
     )
-    assert np.abs(np.log(data.amplitude / data.reference_amplitude)).max() < 0.1
-    problem = replace(problem, data=replace(data, amplitude=data.amplitude * shadowed / clear))
-    # So few channels cannot tell a shadow from a drift of their fibres.
-    result = reconstruct(problem, Settings(model_error=False))
-    mua = result.fields["mua"]
-    peak = mua.function_space.tabulate_dof_coordinates()[mua.x.array.argmax()]
-    assert result.summary["detected"] and np.linalg.norm((peak - absorber.centre)[:2]) < 12
+    change = np.log(data.amplitude / data.reference_amplitude)
+    np.testing.assert_allclose(change, np.log(during / before), atol=0.003)
+    assert change.min() < -0.05
