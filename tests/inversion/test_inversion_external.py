@@ -14,7 +14,7 @@ from fem_dot import cli, load_case
 CASES = sorted(
     path.parent.name for path in Path(os.environ.get("FEM_DOT_SHARED", "-")).glob("cases/*/case.toml")
 )
-IMPERFECT = ("everything", "nothing-everything", "nothing-slipped-outline-alone", "photons", "slipped-alone")
+IMPERFECT = ("everything", "nothing-slipped-outline-alone", "slipped-alone")
 """The benchmark `imperfect` runs them all."""
 DETECTED = {"empty": False, "example-2.1-loud": False, "example-2.2-loud": True}
 
