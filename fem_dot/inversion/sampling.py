@@ -34,6 +34,8 @@ FAINT = 0.05
 # The index is this root of the signal that a place explains. A weak inclusion with a fifth of the strongest
 # one's signal then still passes the paper's cut-off.
 ROOT = 3
+# A place has faded when it explains less than this share of what the strongest one does.
+FADED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -88,13 +90,17 @@ def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray) 
     squares, axes = np.linalg.eigh(columns.signal_covariance(comm, jacobian, variances))
     axes = axes[:, squares >= min(FAINT * noise**2, squares[-1])]
     jacobian, data = jacobian @ axes, data @ axes
+    signals, alive = np.zeros(len(norms)), np.arange(len(norms))
     for _ in range(ROUNDS):
         white = columns.whitening(comm, jacobian, variances, noise)
-        correlations, focused_norms = _correlations(jacobian, white, data, box)
-        changes = variances * correlations * focused_norms
+        correlations, focused_norms = _correlations(jacobian, white, data, (box[0][alive], box[1][alive]))
+        signals[alive] = variances * correlations * focused_norms * (norms / unknowns.mass)[alive]
         variances = variances * np.abs(correlations)
-        variances *= data @ data / max(total(comm, variances @ norms**2), 1e-300)
-    signals = changes * norms / unknowns.mass
+        variances *= data @ data / max(total(comm, variances @ norms[alive] ** 2), 1e-300)
+        # A place that has faded never returns, so it needs no more work.
+        kept = np.abs(_normalised(unknowns, signals))[alive] > FADED
+        signals[alive[~kept]] = 0
+        jacobian, variances, alive = jacobian[kept], variances[kept], alive[kept]
     return _normalised(unknowns, np.sign(signals) * np.abs(signals) ** (1 / ROOT))
 
 

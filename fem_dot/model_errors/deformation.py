@@ -91,38 +91,55 @@ def shape_derivative(
 
     Collective.
     """
-    size, space = graph.layout.size, forward.space
+    size, space, dim = graph.layout.size, forward.space, graph.dim
     touched = np.flatnonzero(np.isin(graph.cells, movable).any(axis=1))
-    cells, dofs, parts = graph.cells[touched], space.dofmap.list[touched, : graph.dim + 1], space.dofmap.bs
+    cells, parts, corners = graph.cells[touched], space.dofmap.bs, dim + 1
+    dofs, local = np.unique(space.dofmap.list[touched, :corners], return_inverse=True)
+    local = local.reshape(cells.shape)
+    # Every move fills the same sparsity pattern, in which each cell's entries have their places.
+    pairs, places = np.unique(local[:, :, None] * len(dofs) + local[:, None, :], return_inverse=True)
+    places, (rows, columns) = places.reshape(len(cells), corners**2), np.divmod(pairs, max(len(dofs), 1))
     hats, volumes = graph.hat_gradients(cells)
-    products, corners = hats @ hats.swapaxes(1, 2), cells.shape[1]
-    mass = (1 + np.eye(corners)) / (corners * (corners + 1))
+    # With the cells on the last axis, the products of their small matrices are plain array operations.
+    hats = np.ascontiguousarray(hats.transpose(1, 2, 0))
+    mass = (1 + np.eye(corners)).reshape(-1, 1) / (corners * (corners + 1))
     omega = float(forward.model.omega.value) if parts == 2 else 0.0  # type: ignore[attr-defined]
+    operators = []
+    for nodal, *fields in zip(
+        solution.coefficients, solution.states, forward.adjoints(solution), strict=True
+    ):
+        sigma, mu = (
+            volumes * nodal[name][cells].mean(axis=1) if name in nodal else 0 for name in ("sigma", "mu")
+        )
+        decay = mu + (1j * omega * volumes if omega else 0 * volumes)
+        operators.append((sigma, decay, *(_joined(field, dofs, parts) for field in fields)))
     owners = np.repeat(np.arange(len(cells)), corners)
     around = sparse.csr_array((np.ones(len(owners)), (cells.ravel(), owners)), (size, len(cells)))
-    adjoints, changes = forward.adjoints(solution), []
+    changes = []
     for nodes, vectors in moves:
-        field = np.zeros((size, graph.dim))
-        field[nodes] = vectors
+        field = np.zeros((dim, size))
+        field[:, nodes] = vectors.T
         mine = np.flatnonzero(np.bincount(around[nodes].indices))
-        along = hats[mine] @ field[cells[mine]].swapaxes(1, 2)
-        strain, swell = along @ products[mine], np.trace(along, axis1=1, axis2=2)[:, None, None]
-        stiffness = (swell * products[mine] - strain - strain.swapaxes(1, 2)) * volumes[mine, None, None]
-        masses = swell * mass * volumes[mine, None, None]
-        present = np.bincount(dofs[mine].ravel()) > 0
-        used, local = np.flatnonzero(present), (np.cumsum(present) - 1)[dofs[mine]]
-        places = np.repeat(local, corners, axis=1).ravel(), np.tile(local, corners).ravel()
-        rows = (used[:, None] * parts + np.arange(parts)).ravel()
+        slopes, entries = hats.take(mine, axis=2), places[mine].T.ravel()
+        gradient = np.einsum("kic,jkc->ijc", slopes, field.take(cells[mine].T, axis=1))
+        swell = np.einsum("iic->c", gradient)
+        strain = swell * np.eye(dim)[..., None] - gradient - gradient.swapaxes(0, 1)
+        stiffness = np.einsum("kjc,ljc->klc", np.einsum("kic,ijc->kjc", slopes, strain), slopes)
         readings = []
-        for nodal, states, adjoint in zip(solution.coefficients, solution.states, adjoints, strict=True):
-            sigma, mu = (
-                nodal[name][cells[mine]].mean(axis=1)[:, None, None] if name in nodal else 0
-                for name in ("sigma", "mu")
+        for sigma, decay, states, adjoints in operators:
+            values = (sigma[mine] * stiffness.reshape(corners**2, -1) + decay[mine] * swell * mass).ravel()
+            sums = np.bincount(entries, values.real, len(pairs))
+            sums = sums + 1j * np.bincount(entries, values.imag, len(pairs)) if omega else sums
+            filled = np.flatnonzero(sums)
+            used, starts = np.unique(rows[filled], return_index=True)
+            matrix = sparse.csr_array(
+                (sums[filled], columns[filled], np.append(starts, len(filled))), (len(used), len(dofs))
             )
-            matrix = sparse.coo_array(((sigma * stiffness + mu * masses).ravel(), places), (len(used),) * 2)
-            if parts == 2:
-                waves = sparse.coo_array((omega * masses.ravel(), places), matrix.shape)
-                matrix = sparse.kron(matrix, [[1, 0], [0, -1]]) - sparse.kron(waves, [[0, 1], [1, 0]])
-            readings.append(-(matrix.tocsr() @ states[rows]).T @ adjoint[rows])
+            readings.append(-((matrix @ states).T @ adjoints[used]).real)
         changes.append(np.ravel(readings))
     return forward.measurements.derivative(solution.readings) @ total(forward.comm, np.array(changes)).T
+
+
+def _joined(block: np.ndarray, nodes: np.ndarray, parts: int) -> np.ndarray:
+    """Return a block's rows at these nodes, as complex numbers if each node has two parts."""
+    return block[nodes] if parts == 1 else block[2 * nodes] + 1j * block[2 * nodes + 1]

@@ -164,7 +164,8 @@ def build_likelihood(
     std = data.std * (1 if data.reference is None else np.sqrt(2))
     # Where the noise is only a guess, far weaker directions may yet show.
     least = np.where(data.estimated, 10 * floor, np.hypot(std, floor))
-    signals = [_visible(columns, scattered, least) for columns in linearisation.signals]
+    unexplained = scattered if residuals.left is None else residuals.left
+    signals = [_visible(columns, unexplained, least) for columns in linearisation.signals]
     given = Unexplained(scattered, std * ~data.estimated, floor, residuals.nuisance, families, signals)
     if residuals.left is not None:
         # An error in proportion to the signal needs an image: that of the noisy data would explain them.
@@ -188,8 +189,8 @@ def build_likelihood(
     )
 
 
-def _visible(columns: np.ndarray, scattered: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """Return the first columns, which could show above the noise if together they made the scattered data."""
+def _visible(columns: np.ndarray, residual: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return the first columns, which could show above the noise if together they made the residual."""
     squares = std**-2 @ columns**2
-    tails = np.cumsum(squares[::-1])[::-1] / max(squares.sum(), 1e-300) * np.sum((scattered / std) ** 2)
+    tails = np.cumsum(squares[::-1])[::-1] / max(squares.sum(), 1e-300) * np.sum((residual / std) ** 2)
     return columns[:, : max(np.count_nonzero(tails > 1), 1)]

@@ -12,6 +12,7 @@ from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Trial
 from fem_dot.inversion.likelihood.remainder import Explanation
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.shapes.family import Shape, Shapes
+from fem_dot.runtime.parallel import total
 
 # Minus the log prior odds of one more shape; and of a soft edge, or of a partner coefficient.
 SHAPE_COST = 1.0
@@ -100,4 +101,21 @@ class ShapeParameters:
         columns = np.zeros((len(trial.solution.predicted), len(trial.parameters) * self._family.size))
         for field, slopes in sorted(self._family.slopes(trial.parameters).items()):
             columns += self._misfit.along(trial.solution, field, slopes)
+        return columns
+
+
+class LinearShapeParameters(ShapeParameters):
+    """The data are taken to be linear in x about the background, so that a fit needs no forward solution."""
+
+    def evaluate(self, parameters: list[Shape]) -> Trial[list[Shape]]:
+        likelihood, x = self._misfit.likelihood, self._family.draw(parameters)
+        background, rows = likelihood.linearisation.background, np.flatnonzero(x)
+        signal = total(self._misfit.unknowns.comm, x[rows] @ self._misfit.jacobian(background)[rows])
+        residual, penalty = likelihood.scattered - signal, self._family.prior(parameters).value
+        return Trial(parameters, background, residual, self.misfit(residual), penalty)
+
+    def columns(self, trial: Trial[list[Shape]]) -> np.ndarray:
+        # What tells a contrast from a size is as faint as what linearity neglects, so it is left alone.
+        columns = super().columns(trial)
+        columns[:, self._family.dim + 1 :: self._family.size] = 0
         return columns

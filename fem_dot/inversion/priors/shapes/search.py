@@ -5,7 +5,7 @@ first. A few shapes can move, split and change coefficient as wholes, which noda
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -15,13 +15,19 @@ from fem_dot.inversion.gauss_newton import Stop, minimise
 from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
-from fem_dot.inversion.priors.shapes.family import Shape, Shapes
-from fem_dot.inversion.priors.shapes.fit import SHAPE_COST, Shaped, ShapeModel, ShapeParameters
+from fem_dot.inversion.priors.shapes.family import LIKELIEST_CONTRAST, Shape, Shapes
+from fem_dot.inversion.priors.shapes.fit import (
+    SHAPE_COST,
+    LinearShapeParameters,
+    Shaped,
+    ShapeModel,
+    ShapeParameters,
+)
 from fem_dot.inversion.priors.shapes.moves import Moves
 from fem_dot.inversion.priors.smooth import fit_smooth
 from fem_dot.inversion.records import Ending, ShapeFit
 from fem_dot.inversion.search import Found, Proposals, search
-from fem_dot.inversion.segmentation import segments
+from fem_dot.inversion.segmentation import Segment, segments
 
 # Forward solutions after which the search stops, and the most shapes that it tries. It first spends a quarter
 # as many, since the errors can be told better once the main inclusions are known.
@@ -48,107 +54,126 @@ DIFFERENT = 0.5
 FRINGE = 0.02
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """An outcome is what a search found, with the misfit and the price of a shape that it searched under."""
+
+    found: Found[list[Shape], ShapeModel]
+    misfit: Misfit
+    family: Shapes
+    price: float
+
+    @property
+    def fit(self) -> Shaped:
+        return self.found.fit
+
+    def image(self) -> np.ndarray:
+        """Return the x of the best shapes, and make their solution the misfit's last one."""
+        self.misfit.remember(x := self.family.draw(self.fit.trial.parameters), self.fit.trial.solution)
+        return x
+
+
 def fit_shapes(task: Task, misfit: Misfit) -> Image:
     """Search for shapes, and correct the misfit for them. Collective.
 
     The evidence allows for inclusions that are missing. So shapes that leave most of the signal to those
     make no image, and their cost is infinite.
     """
-    corrections, numbers = task.corrections, count()
-    cost = BESIDE_ERRORS if corrections.poor_reference else SHAPE_COST
-    first = _restored(task.journal.progress.first_shapes) or _sampled(task, misfit)
-    found = _ShapeSearch(task, misfit, numbers, SOLVES // 4, cost).run(first)
-    if not found.fit.local.explanation.white and misfit.likelihood.is_most(found.fit.trial.residual):
-        # Several large inclusions look like a smooth medium, which no one of them alone can beat.
-        again = _ShapeSearch(task, misfit, numbers, SOLVES // 2, cost).run(
-            _traced(task, fit_smooth(task, misfit))
-        )
-        found = again if again.fit.cost < found.fit.cost or not found.fit.trial.parameters else found
-    fit = found.fit
-    shows = bool(fit.trial.parameters) and (
-        fit.local.explanation.complete or not misfit.likelihood.is_most(fit.trial.residual)
+    numbers = count()
+    best = _first_search(task, misfit, numbers)
+    shows = bool(best.fit.trial.parameters) and (
+        best.fit.local.explanation.complete or not misfit.likelihood.is_most(best.fit.trial.residual)
     )
-    estimated_beside = 0
-    for restart in range(RESTARTS if shows else 0):
-        x = Shapes(misfit.unknowns, task.box(misfit)).draw(fit.trial.parameters)
-        misfit.remember(x, fit.trial.solution)
-        corrected = corrections.with_mesh_error(misfit, x, urgent=not fit.local.explanation.complete)
-        shift = corrected.evaluate(x)[1] - fit.trial.residual
-        corrected = corrections.recentred(corrected, x)
-        x = np.clip(x, *task.box(corrected))
-        if len(fit.trial.parameters) != estimated_beside:
-            corrected = corrections.reestimated(corrected, x, fit.local.columns)
-            estimated_beside = len(fit.trial.parameters)
-        same = corrected.unknowns is misfit.unknowns and corrected.likelihood is misfit.likelihood
-        misfit = corrected
-        if same and shift @ shift < SIGNIFICANT and (found.complete or restart):
-            break
-        # The little that a search leaves when it is cut short may be inclusions, and no error.
-        residual = misfit.evaluate(x)[1]
-        exact = is_noise(residual) or (
-            not found.complete and residual @ residual < np.sum(misfit.likelihood.scattered**2) / 100
-        )
-        cost = (
-            BESIDE_ERRORS
-            if corrections.poor_reference or misfit.likelihood.budget.flawed or not exact
-            else SHAPE_COST
-        )
-        found = _ShapeSearch(task, misfit, numbers, SOLVES // 3 if restart else SOLVES, cost).run(
-            fit.trial.parameters
-        )
-        fit = found.fit
-    family, shapes = Shapes(misfit.unknowns, task.box(misfit)), fit.trial.parameters
-    misfit.remember(x := family.draw(shapes), fit.trial.solution)
+    if shows:
+        best = _corrected_searches(task, best, numbers)
+    misfit, found, shapes, x = best.misfit, best.found, best.fit.trial.parameters, best.image()
     reason = "the search for shapes has ended" if found.complete else "the search for shapes ran out of steps"
     # The higher price of a shape only guards the search, and is no part of the prior.
-    cost = fit.cost - (cost - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
-    resolved, profile = {"shapes": len(shapes)}, _profile(family, misfit, shapes)
-    changes = [misfit.unknowns.change(family.draw(other), x) for other in found.close if other]
+    cost = best.fit.cost - (best.price - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
+    resolved, profile = {"shapes": len(shapes)}, _profile(best.family, misfit, shapes)
+    changes = [misfit.unknowns.change(best.family.draw(other), x) for other in found.close if other]
     ending, tied = Ending(reason, found.complete), max(changes, default=0) > DIFFERENT
     return Image(x, misfit, ending, "shapes", cost, resolved=resolved, shapes=profile, tied=tied)
 
 
-def _sampled(task: Task, misfit: Misfit) -> list[Shape]:
-    """Return round shapes where the sampling guess has its main inclusions, of the likeliest contrast."""
-    unknowns = misfit.unknowns
-    family, found = Shapes(unknowns, task.box(misfit)), segments(unknowns, task.sampling.guess)
-    main = [
-        each
-        for each in found
-        if each.strength >= ECHO * max(other.strength for other in found if other.name == each.name)
-    ]
-    return [
-        family.disc(unknowns.names.index(each.name), each.contrast, each.centre, each.size / 2)
-        for each in sorted(main, key=lambda each: -each.strength)[: MOST_SHAPES // 2]
-    ]
+def _first_search(task: Task, misfit: Misfit, numbers: Iterator[int]) -> _Outcome:
+    """Search briefly from the sampling guess and, if that explains little, from a smooth image."""
+    price = BESIDE_ERRORS if task.corrections.poor_reference else SHAPE_COST
+    searcher = _ShapeSearch(task, misfit, numbers, SOLVES // 4, price)
+    start = _restored(task.journal.progress.first_shapes)
+    if not start:
+        found = segments(misfit.unknowns, task.sampling.guess)
+        peaks = {each.name: each.strength for each in reversed(found)}
+        main = [each for each in found if each.strength >= ECHO * peaks[each.name]]
+        start = searcher.prefitted(searcher.discs(main, MOST_SHAPES // 2, own_contrast=False))
+    first = searcher.run(start)
+    if first.fit.local.explanation.white or not misfit.likelihood.is_most(first.fit.trial.residual):
+        return first
+    # Several large inclusions look like a smooth medium, which no one of them alone can beat.
+    found = segments(misfit.unknowns, fit_smooth(task, misfit).x)
+    searcher = _ShapeSearch(task, misfit, numbers, SOLVES // 2, price)
+    second = searcher.run(searcher.discs(found, MOST_SHAPES // 2 + 1, own_contrast=True))
+    return second if second.fit.cost < first.fit.cost or not first.fit.trial.parameters else first
 
 
-def _traced(task: Task, image: Image) -> list[Shape]:
-    """Return round shapes with the places, sizes and contrasts of an image's strongest inclusions."""
-    unknowns = image.misfit.unknowns
-    family, found = Shapes(unknowns, task.box(image.misfit)), segments(unknowns, image.x)
-    return [
-        family.disc(unknowns.names.index(each.name), each.contrast, each.centre, each.size / 2, each.contrast)
-        for each in sorted(found, key=lambda each: -each.strength)[: MOST_SHAPES // 2 + 1]
-    ]
+def _corrected_searches(task: Task, best: _Outcome, numbers: Iterator[int]) -> _Outcome:
+    """Correct the mesh's error, the backgrounds and the likelihood for the shapes, and search again."""
+    corrections, estimated_beside = task.corrections, 0
+    for restart in range(RESTARTS):
+        before, fit, x, complete = best.misfit, best.fit, best.image(), best.found.complete
+        misfit = corrections.with_mesh_error(before, x, urgent=not fit.local.explanation.complete)
+        shift = misfit.evaluate(x)[1] - fit.trial.residual
+        misfit = corrections.recentred(misfit, x)
+        x = np.clip(x, *task.box(misfit))
+        if len(fit.trial.parameters) != estimated_beside:
+            misfit = corrections.reestimated(misfit, x, fit.local.columns)
+            estimated_beside = len(fit.trial.parameters)
+        same = misfit.unknowns is before.unknowns and misfit.likelihood is before.likelihood
+        if same and shift @ shift < SIGNIFICANT and (complete or restart):
+            return replace(best, misfit=misfit)
+        # The little that a search leaves when it is cut short may be inclusions, and no error.
+        residual, scattered = misfit.evaluate(x)[1], misfit.likelihood.scattered
+        exact = is_noise(residual) or (not complete and residual @ residual < scattered @ scattered / 100)
+        wrong = corrections.poor_reference or misfit.likelihood.budget.flawed or not exact
+        budget, price = SOLVES // 3 if restart else SOLVES, BESIDE_ERRORS if wrong else SHAPE_COST
+        best = _ShapeSearch(task, misfit, numbers, budget, price).run(fit.trial.parameters)
+    return best
 
 
 class _ShapeSearch:
     """This offers shapes to the search. Each fit is kept in the journal, and replayed from it on resuming."""
 
-    def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int, cost: float) -> None:
-        family = Shapes(misfit.unknowns, task.box(misfit))
-        self._parameters = ShapeParameters(misfit, family, cost)
-        self._moves = Moves(misfit, family, task.sampling.detection_level)
+    def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int, price: float) -> None:
+        self._misfit, self._family, self._price = misfit, Shapes(misfit.unknowns, task.box(misfit)), price
+        self._parameters = ShapeParameters(misfit, self._family, price)
+        self._moves = Moves(misfit, self._family, task.sampling.detection_level)
         # Beside errors, no runner-up can be told from the best fit.
-        self.runners_up = RUNNERS_UP if cost == SHAPE_COST else 1
+        self.runners_up = RUNNERS_UP if price == SHAPE_COST else 1
         self._journal, self._numbers, self._budget = task.journal, numbers, budget
         self._patient = False
 
-    def run(self, start: list[Shape]) -> Found[list[Shape], ShapeModel]:
+    def discs(self, found: list[Segment], most: int, *, own_contrast: bool) -> list[Shape]:
+        """Return round shapes in place of the strongest segments, of their contrast or of the likeliest."""
+        return [
+            self._family.disc(
+                self._misfit.unknowns.names.index(each.name),
+                each.contrast,
+                each.centre,
+                each.size / 2,
+                each.contrast if own_contrast else LIKELIEST_CONTRAST,
+            )
+            for each in sorted(found, key=lambda each: -each.strength)[:most]
+        ]
+
+    def prefitted(self, start: list[Shape]) -> list[Shape]:
+        """Fit shapes on the background's Jacobian, if that explains the data. It saves forward solutions."""
+        fit = minimise(LinearShapeParameters(self._misfit, self._family, self._price), start, 2 * STEPS)
+        return fit.trial.parameters if self.explains(fit) else start
+
+    def run(self, start: list[Shape]) -> _Outcome:
         """Search from these shapes."""
         self.improved("started", first := self.fit(start, np.inf))
-        return search(self, first)
+        return _Outcome(search(self, first), self._misfit, self._family, self._price)
 
     def proposals(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
         for group in self._moves.of(fit):
