@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 import scipy.linalg
+from scipy.special import ndtri
 
+from fem_dot.algebra.dense import square_root
 from fem_dot.errors import NumericalError
 from fem_dot.inversion import gauss_newton
 from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD, Backgrounds
@@ -15,6 +18,7 @@ from fem_dot.inversion.likelihood.assembly import families_about
 from fem_dot.inversion.likelihood.budget import Amplitude, Budget, Unexplained, estimate
 from fem_dot.inversion.likelihood.whitening import Whitener, robust_scale
 from fem_dot.inversion.setup import Setup
+from fem_dot.model_errors.base import Family
 from fem_dot.solvers.forward import Forward, Solution
 
 # The noise is estimated anew after every few steps, so many times at most.
@@ -23,6 +27,8 @@ ROUNDS = 10
 ROBUST_BEYOND = 3.0
 # A model that misses its reference by more than this share has more wrong with it than its mesh.
 POOR_REFERENCE = 0.1
+# A fitted background is not fixed if its 90 % interval reaches further than this share from it.
+UNFIXED = 0.25
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,16 @@ class Calibration:
     """The typical misfit to the reference, as a share of it, if that is more than a coarse mesh explains."""
     causes: Mapping[str, Amplitude] = field(default_factory=dict)
     """The model errors that explain a poor misfit."""
+    geometry: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The errors of the geometry, as far as the reference shows them. Each family has a row for each of its
+    moves. The first column is their estimate, and the others are a root of their joint covariance."""
+    given_up: bool = False
+    """Whether the backgrounds are left at their start, since their fit could not be trusted."""
+
+
+def is_unfixed(deviation: float) -> bool:
+    """Say whether this deviation of a background's logarithm is too large to call it known."""
+    return bool(np.exp(ndtri(0.95) * deviation) > 1 + UNFIXED)
 
 
 def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration:
@@ -70,12 +86,19 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
             problem.backgrounds, logarithms, solution.predicted, trial.solution, target, correction, converged
         )
 
-    budget, gains, deviations = None, np.ones_like(data.values), None
+    budget, gains, deviations, geometry = None, np.ones_like(data.values), None, {}
+    given_up = False
     if len(problem.start) or errors.misfit(trial.residual) > POOR_REFERENCE:
-        budget = problem.budget(trial)
+        families = families_about(setup, forward, trial.solution, relative=False)
+        budget, geometry = problem.budget(trial, families)
         if problem.count:
             trial, converged = problem.fit(trial.parameters, budget.whiten)
             deviations = problem.deviations(trial)
+            # Where the reference hardly fixes a background, whatever the model misses of it decides the fit.
+            if given_up := errors.misfit(trial.residual) > POOR_REFERENCE and is_unfixed(deviations.max()):
+                trial = problem.evaluate(
+                    np.append(np.zeros(problem.count), trial.parameters[problem.count :])
+                )
     predicted, typical = trial.solution.predicted, errors.misfit(trial.residual)
     if typical > POOR_REFERENCE and is_cheap(setup):
         rest = trial.residual - discretisation_error(setup, trial.solution)
@@ -100,7 +123,27 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
         deviations,
         typical * (typical > POOR_REFERENCE),
         {} if budget is None else budget.amplitudes,
+        geometry,
+        given_up,
     )
+
+
+def _geometry(budget: Budget, given: Unexplained) -> dict[str, np.ndarray]:
+    """Return the Gaussian posterior of the geometric errors that a budget has found."""
+    moved = [
+        (each.name, found.value, cast(np.ndarray, each.columns))
+        for each in given.families
+        if each.geometric and (found := budget.amplitudes[each.name]).estimated and found.value
+    ]
+    if not moved:
+        return {}
+    assert given.fitted is not None
+    beyond = Whitener(np.ones(len(given.residual)), budget.whiten(given.fitted))
+    white = beyond(budget.whiten(np.hstack([size * columns for _, size, columns in moved])))
+    mean = beyond(budget.whiten(given.residual)) @ white
+    moves = np.column_stack([mean, square_root(np.eye(len(mean)) - white.T @ white)])
+    blocks = np.split(moves, np.cumsum([columns.shape[1] for *_, columns in moved]))
+    return {name: size * block for (name, size, _), block in zip(moved, blocks, strict=False)}
 
 
 @dataclass(frozen=True)
@@ -143,15 +186,16 @@ class _Instrument:
         self._own.set(trial.parameters[self.count :])
         return trial, stop is not Stop.OUT_OF_STEPS
 
-    def budget(self, trial: Trial[np.ndarray]) -> Budget:
-        """Estimate the noise of the reference and the ways in which the model is wrong about it."""
-        setup, data = self._setup, self._setup.measurements.data
-        families = families_about(setup, self._forward, trial.solution, relative=False)
+    def budget(
+        self, trial: Trial[np.ndarray], families: list[Family]
+    ) -> tuple[Budget, dict[str, np.ndarray]]:
+        """Estimate the noise of the reference and the model's errors about it, and those of the geometry."""
+        data = self._setup.measurements.data
         fitted, floor = self._jacobian(trial) @ self._root, 1e-4 * data.group_rms(self.target)
         stated = data.std * ~data.estimated
-        return estimate(
-            setup.errors, Unexplained(trial.residual, stated, floor, self._nuisance, families, (), fitted), {}
-        )
+        given = Unexplained(trial.residual, stated, floor, self._nuisance, families, (), fitted)
+        budget = estimate(self._setup.errors, given, {})
+        return budget, _geometry(budget, given)
 
     def deviations(self, trial: Trial[np.ndarray]) -> np.ndarray:
         """Return the posterior deviations of the backgrounds' logarithms."""

@@ -1,6 +1,5 @@
 """The misfit at the background, and what is corrected in it once an image of the inclusions exists."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -119,17 +118,15 @@ class Corrections:
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
         families = families_about(setup, self._forward, solution, relative=self._relative)
         # A distortion that the image can follow cannot be told from it, and only widens its intervals.
-        distortions, white = (
-            np.hstack([fitted[:, :0], *self._distortions(families)]),
-            likelihood.basis @ fitted,
-        )
+        # Of the rest, the likeliest is allowed. Any more must show in the residual, as the family `signal`.
+        distortions, white = self._distortions(families), likelihood.basis @ fitted
         followed = np.linalg.solve(
             white.T @ white + np.eye(white.shape[1]), white.T @ likelihood.basis @ distortions
         )
         residuals = Residuals(
             misfit.difference(background) - shift,
             self._calibration.discretisation,
-            np.hstack([self._nuisance, distortions - fitted @ followed]),
+            np.hstack([self._nuisance, (distortions - fitted @ followed)[:, :1]]),
             misfit.difference(solution),
             fitted,
         )
@@ -140,17 +137,16 @@ class Corrections:
             likelihood = likelihood.with_textures_of(about, residual, fitted)
         return replace(misfit, likelihood=replace(likelihood, mimicry=fitted @ followed))
 
-    def _distortions(self, families: list[Family]) -> Iterator[np.ndarray]:
-        """Yield columns for what a wrong geometry, as large as the reference shows it, does to the signal.
+    def _distortions(self, families: list[Family]) -> np.ndarray:
+        """Return columns for what a wrong geometry, as the reference shows it, does to the signal.
 
         A reference cancels the geometry's effect on the background, but not the change of that effect.
         """
-        fixed, causes = fixed_amplitudes(self._setup), self._calibration.causes
-        for before, after in zip(self._families, families, strict=False):
-            if (
-                before.geometric
-                and before.name == after.name
-                and before.name in causes
-                and before.name not in fixed
-            ):
-                yield causes[before.name].value * (after.columns - before.columns)  # type: ignore[operator]
+        fixed, geometry = fixed_amplitudes(self._setup), self._calibration.geometry
+        before = {each.name: each.columns for each in self._families}
+        parts = [
+            (each.columns - before[each.name]) @ geometry[each.name]  # type: ignore[operator]
+            for each in families
+            if each.name in geometry and each.name not in fixed
+        ]
+        return np.sum(parts, axis=0) if parts else self._nuisance[:, :0]

@@ -1,8 +1,9 @@
 """Warnings of what could make an image wrong: a failed calibration, a poor fit, weak data or tight bounds."""
 
 import numpy as np
+from scipy.special import ndtri
 
-from fem_dot.inversion.calibration import Calibration
+from fem_dot.inversion.calibration import Calibration, is_unfixed
 from fem_dot.inversion.priors.base import Task
 from fem_dot.inversion.priors.choice import Choice
 from fem_dot.inversion.setup import Setup
@@ -12,8 +13,6 @@ from fem_dot.runtime.parallel import largest, total
 # Beyond this chi-squared for each datum, the fit has not explained the data. Model error that is so many
 # times the noise's variance is named too.
 POOR_FIT = 9.0
-# A fitted background is not fixed if its 90 % interval reaches further than this share from it.
-UNFIXED = 0.25
 # An image is held by a bound if x comes within this share of it.
 NEAR_BOUND = 0.1
 
@@ -72,20 +71,24 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
             likely = str(cause)
         if not backgrounds.names:
             likely += ", or a background is wrong (try fitting it)"
-        else:
+        elif not calibration.given_up:
             likely += ". The fitted backgrounds may be far off"
         warnings.append(f"the model misses the reference by {calibration.poor:.0%}; most likely {likely}")
+    if calibration.given_up:
+        starts = " and ".join(f"{name} = {unknowns.typical()[name]:.3g}" for name in backgrounds.names)
+        return [
+            *warnings,
+            f"the reference cannot fix the backgrounds, so they stay at their start, {starts}; give their values",
+        ]
     deviations = calibration.deviations
     if deviations is None:
         deviations = np.sqrt(np.diag(task.corrections.covariance(misfit)))
     for name in backgrounds.names:
-        factor = np.exp(
-            1.645 * max(d for d, owner in zip(deviations, backgrounds.owners, strict=True) if owner == name)
-        )
-        if factor > 1 + UNFIXED:
+        widest = max(d for d, owner in zip(deviations, backgrounds.owners, strict=True) if owner == name)
+        if is_unfixed(widest):
             warnings.append(
-                f"the data fix the background of {name} only to a factor of {factor:.2g}, since gains or "
-                "another background can take its place; give its value"
+                f"the data fix the background of {name} only to a factor of {np.exp(ndtri(0.95) * widest):.2g}, "
+                "since gains or another background can take its place; give its value"
             )
         warnings += [
             f"the fitted background of {name} ends at its bound {bound:g}; widen the bounds"

@@ -15,7 +15,8 @@ from scipy.optimize import nnls
 SIGNIFICANT = 4.0
 # Two images tie if their log evidences are closer than this, which is odds of nine to one.
 TIE = float(np.log(9))
-# A component is dropped on the way if it explains less than this many degrees of freedom.
+# A component, or the faint part of one, is dropped on the way if it explains less than this many degrees of
+# freedom.
 NEGLIGIBLE = 0.05
 MOST_STEPS = 40
 
@@ -49,6 +50,15 @@ class Component:
         return Component(
             np.hstack([self.columns, *(other.columns * np.sqrt(weight) for other, weight in active)]),
             self.variances + sum(other.variances * weight for other, weight in active),
+        )
+
+    def visible(self, variances: np.ndarray) -> "Component":
+        """Return the component without its faintest columns, which together hardly show above this noise."""
+        strengths = np.einsum("ij,ij,i->j", self.columns, self.columns, 1 / variances)
+        order = np.argsort(strengths)
+        faint = np.cumsum(strengths[order]) < NEGLIGIBLE * min(strengths.sum(), 1)
+        return (
+            Component(self.columns.take(np.sort(order[~faint]), 1), self.variances) if faint.any() else self
         )
 
     def rows(self, used: np.ndarray) -> "Component":
@@ -155,15 +165,17 @@ class _Point:
     def __init__(
         self, data: np.ndarray, fixed: Component, components: Sequence[Component], weights: np.ndarray
     ) -> None:
-        self.weights, self.covariance = weights, Covariance(fixed.plus(components, weights))
+        self.weights, self._active = weights, np.flatnonzero(weights)
+        pairs = [(weights[k], components[k]) for k in self._active.tolist()]
+        noise = fixed.variances + sum(t * each.variances for t, each in pairs)
+        pairs = [(t, each.visible(noise / t)) for t, each in pairs]
+        active = [each for _, each in pairs]
+        self.covariance = Covariance(fixed.plus(active, weights[self._active]))
         self.cost, solved = self.covariance.cost(data), self.covariance.solve(data)
-        self._active = np.flatnonzero(weights)
-        active = [components[k] for k in self._active.tolist()]
         ends = np.cumsum([fixed.columns.shape[1], *(each.columns.shape[1] for each in active)])
         leverages = np.split(self.covariance.leverages(), ends)[1:-1]
         scattered = any(each.variances.any() for each in active)
         precisions = self.covariance.precisions() if scattered else np.zeros(len(data))
-        pairs = list(zip(weights[self._active], active, strict=True))
         self._allowed = np.array([t * each.variances @ precisions for t, each in pairs])
         self._allowed = np.maximum(self._allowed + [part.sum() for part in leverages], 1e-12)
         """t tr(C^-1 K): the degrees of freedom that each component may explain."""

@@ -65,7 +65,6 @@ def assess(task: Task, choice: Choice) -> Posterior:
     image, unknowns = choice.image, choice.image.misfit.unknowns
     laplace = _Laplace(task, image, segments(unknowns, image.x))
     findings = [laplace.finding(number) for number in range(len(laplace.segments))]
-    std, seen = laplace.deviations()
     ambiguous = image.tied or any(each.needed and each.probability < COVERAGE for each in findings)
     places = _places([each.segment for each in findings if each.needed]) + (not laplace.explanation.complete)
     if weak := choice.detected and not image.misfit.likelihood.can_place(max(places, 1)):
@@ -76,6 +75,7 @@ def assess(task: Task, choice: Choice) -> Posterior:
             ambiguous |= unknowns.change(x, image.x) > 0.9
     left, residual = laplace.explanation, image.misfit.evaluate(image.x)[1]
     textured = residual @ residual - np.sum((left.whiten(residual) * left.deviations.min()) ** 2)
+    std, seen = laplace.deviations(), laplace.seen(findings)
     return Posterior(findings, std, seen, ambiguous, weak, left.texture, float(textured) * (left.texture > 0))
 
 
@@ -143,25 +143,35 @@ class _Laplace:
             needed,
         )
 
-    def deviations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the posterior deviation of x, and how well each node is seen.
+    def deviations(self) -> np.ndarray:
+        """Return the posterior deviation of x.
 
-        The deviation is that of the inclusions at hand, plus that of a small one that could hide there.
+        It is that of the inclusions at hand, plus that of a small one that could hide there.
         """
-        unknowns, dim = self._unknowns, self._unknowns.graph.dim
-        reach = np.maximum(-self._box[0], self._box[1])
-        prior = np.minimum(SPREAD * reach, 1)
-        volume = BALL[dim] * (RADIUS * unknowns.length) ** dim
-        hidden = 1 / (1 + (prior * volume * self._norms_beyond(self._effects)[0] / unknowns.mass) ** 2)
+        prior, hidden = self._hidden(self._norms_beyond(self._effects)[0])
         variances = prior**2 * hidden + self.explanation.texture**2
         if self._image.variances is not None:
-            return np.sqrt(np.maximum(variances, self._image.variances)), 1 - hidden
+            return np.sqrt(np.maximum(variances, self._image.variances))
         for number, (rows, modes) in enumerate(self._modes):
             own = self._owners == number
             # However uncertain a border is, it cannot change a node by more than the contrast.
             moved = np.sum(modes @ self._covariance[np.ix_(own, own)] * modes, axis=1)
             variances[rows] += np.minimum(moved, self.segments[number].contrast ** 2)
-        return np.sqrt(variances), 1 - hidden
+        return np.sqrt(variances)
+
+    def seen(self, findings: list[Finding]) -> np.ndarray:
+        """Return how well each unknown is seen. An inclusion shields its inside, but is itself seen."""
+        seen = 1 - self._hidden(self._norms)[1]
+        for finding, (rows, _) in zip(findings, self._modes, strict=True):
+            seen[rows] = np.maximum(seen[rows], finding.probability * (finding.probability >= 0.5))
+        return seen
+
+    def _hidden(self, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the prior deviation of a small inclusion at each node, and the share of its variance left."""
+        unknowns, dim = self._unknowns, self._unknowns.graph.dim
+        prior = np.minimum(SPREAD * np.maximum(-self._box[0], self._box[1]), 1)
+        volume = BALL[dim] * (RADIUS * unknowns.length) ** dim
+        return prior, 1 / (1 + (prior * volume * norms / unknowns.mass) ** 2)
 
     def _territories(self) -> list[np.ndarray]:
         """Return x at the local nodes of each segment and of its fringe."""

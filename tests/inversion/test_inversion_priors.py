@@ -69,8 +69,8 @@ def test_the_smooth_posterior_holds_the_truth():
 
 
 def test_stage_two_mends_the_values_within_the_shapes(monkeypatch):
-    def faded(task, misfit):
-        image = search.fit_shapes(task, misfit)
+    def faded(task, misfit, smooth):
+        image = search.fit_shapes(task, misfit, smooth)
         return replace(image, x=0.9 * image.x)
 
     monkeypatch.setattr(choice, "fit_shapes", faded)

@@ -58,6 +58,25 @@ class _Table:
         return self.spectra.costs(residual, columns) + self.odds
 
 
+class SharedRemainder:
+    """This is a multiple, from 1, of independent errors of deviation `shape` plus up to all of `texture`."""
+
+    def __init__(self, shape: np.ndarray, texture: np.ndarray) -> None:
+        columns = texture / shape[:, None]
+        squares, axes = np.linalg.eigh(columns @ columns.T)
+        self._axes, self._volume = axes / shape[:, None], float(np.log(shape).sum())
+        self._variances = 1 + np.append(0, np.geomspace(1e-2, 1, 9))[:, None] * np.maximum(squares, 0)
+
+    def explain(self, residual: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """Return the least cost of a residual, W such that `residual @ W` is white, and the multiple."""
+        squares = (residual @ self._axes) ** 2 / self._variances
+        factors = np.maximum(squares.mean(axis=1, keepdims=True), 1)
+        costs = np.sum(squares / factors + np.log(self._variances * factors), axis=1) / 2
+        best = costs.argmin()
+        white = self._axes / np.sqrt(self._variances[best] * factors[best])
+        return float(costs[best]) + self._volume, white, float(np.sqrt(factors[best, 0]))
+
+
 class Remainder:
     """A remainder is white noise plus a signal of one of several covariances, each of some strength.
 
@@ -86,11 +105,12 @@ class Remainder:
         deviations = np.sqrt(table.spectra.variances[row])
         return Explanation(float(costs[best][row]), table.axes, deviations, float(table.textures[row]))
 
-    def explain_with_share(self, residual: np.ndarray, share: float) -> Explanation:
-        """Return the likeliest multiple, from 1, of noise plus a share of the scattered data's signal."""
+    def with_share(self, share: float, start: Explanation) -> "SharedRemainder":
+        """Return the remainder that holds a share of the signal, and at most the texture of `start`."""
         shape = np.sqrt(1 + share**2 * self._top / 10 * self._spectrum)
-        deviations = shape * max(1.0, np.sqrt(np.mean((residual / shape) ** 2)))
-        return Explanation(float(Spectra(deviations[None] ** 2).costs(residual)[0]), None, deviations, 0.0)
+        if start.axes is None:
+            return SharedRemainder(shape, np.zeros((len(shape), 0)))
+        return SharedRemainder(shape, start.axes * np.sqrt(start.deviations**2 - start.deviations.min() ** 2))
 
     def cost_beside(self, residual: np.ndarray, columns: np.ndarray, white: float) -> float:
         """Return the cost of a residual that `columns` may explain too, beside noise and any diffuse change.

@@ -27,12 +27,17 @@ class Task:
     journal: Journal
     support: np.ndarray | bool = True
     """The unknowns that may leave the background."""
+    fringe: np.ndarray | float = 0.0
+    """The x that the other unknowns may keep, or lose."""
 
     def box(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds on x. With `restrict` they are zero outside the subdomain D."""
         allowed = self.support & (self.sampling.inside if self.settings.restrict else True)
         lower, upper = misfit.unknowns.box()
-        return lower * allowed, upper * allowed
+        fringe = np.clip(self.fringe, lower, upper)
+        return np.where(allowed, lower, np.minimum(fringe, 0)), np.where(
+            allowed, upper, np.maximum(fringe, 0)
+        )
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,8 @@ class Image:
     """The posterior variance of each unknown, where the prior can give it."""
     tied: bool = False
     """Whether the same prior has a clearly different image with about as much evidence."""
+    irregular: bool = False
+    """Whether a simple shape in it is further from round than its prior expects."""
 
     @property
     def count(self) -> int:

@@ -1,7 +1,8 @@
 """The choice of the prior: the one that the settings name, or the one with the most evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -59,7 +60,14 @@ def choose(task: Task, misfit: Misfit) -> Choice:
 
 def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     """Fit the priors in the order of their cost, leaving out those that cannot win."""
-    shapes = _shapes(task, misfit)
+    fitted: list[Image] = []
+
+    def smooth(misfit: Misfit) -> Image:
+        if not fitted or fitted[-1].misfit is not misfit:
+            fitted.append(fit_smooth(task, misfit))
+        return fitted[-1]
+
+    shapes = _shapes(task, misfit, smooth)
     misfit, images, costs = shapes.misfit, [shapes] * bool(np.isfinite(shapes.cost)), {}
     remainder, scattered = misfit.likelihood.remainder, misfit.likelihood.scattered
     alone = misfit.cache.forward.measurements.data.reference is None
@@ -71,7 +79,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     costs["smooth"] = min(map(remainder.cost_of_smooth_media, linearised)) + SMOOTH_COST
     least = min((image.cost for image in images), default=costs["none"])
     if not images or costs["smooth"] < least + WORTH_FITTING + LINEAR_SLACK * (costs["none"] - least):
-        images.append(fit_smooth(task, misfit))
+        images.append(smooth(misfit))
     if images[0].prior != "shapes" or (images[0].count == MOST_SHAPES and has_rough_borders(images[0])):
         images.append(fit_sparse(task, misfit, COMPETING_STEPS))
     best = min(images, key=lambda image: image.cost)
@@ -81,7 +89,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
         and misfit.likelihood.can_place()
         and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
-    if traceable and (best.prior != "shapes" or _pieced(best) or has_rough_borders(best)):
+    if traceable and (best.prior != "shapes" or best.irregular or _pieced(best) or has_rough_borders(best)):
         images.append(fit_level_sets(task, best))
     images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
@@ -121,7 +129,7 @@ def _pieced(image: Image) -> bool:
     return image.count > min(len(segments(image.misfit.unknowns, image.x)), MOST_SHAPES // 2)
 
 
-def _shapes(task: Task, misfit: Misfit) -> Image:
+def _shapes(task: Task, misfit: Misfit, smooth: Callable[[Misfit], Image] | None = None) -> Image:
     """Search for shapes, unless a checkpoint holds their outcome without the search that led to it."""
     progress = task.journal.progress
     if (state := progress.refinement) is not None and not progress.shape_fits:
@@ -130,7 +138,7 @@ def _shapes(task: Task, misfit: Misfit) -> Image:
         if state.logarithms is not None:
             misfit = task.corrections.with_backgrounds(misfit, state.logarithms)
         return Image(state.x, misfit, Ending("", converged=True), "shapes", shapes=profile)
-    image = fit_shapes(task, misfit)
+    image = fit_shapes(task, misfit, smooth or partial(fit_smooth, task))
     task.journal.lap("shapes")
     return image
 

@@ -12,7 +12,7 @@ import numpy as np
 from fem_dot.algebra.dense import square_root
 from fem_dot.inversion import evidence
 from fem_dot.inversion.evidence import Component
-from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial, minimise
+from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Stop, Trial, minimise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, Task
 from fem_dot.inversion.records import ITERATION_LIMIT, SETTLED, STALLED
@@ -20,7 +20,8 @@ from fem_dot.runtime.parallel import total
 
 # A field that fades does so over this share of the body's length.
 FADING = 0.08
-# The length and the strengths are chosen anew after every few steps, so many times at most.
+# The length and the strengths are chosen anew after so many steps, and so many times at most.
+STEPS = 4
 CHOICES = 8
 # Minus the log prior odds of a smooth image, with its choice among lengths and strengths.
 SMOOTH_COST = 7.0
@@ -55,32 +56,37 @@ def fit_smooth(task: Task, misfit: Misfit) -> Image:
     problem, limit = _SmoothField(task, misfit), task.settings.max_iterations or CHOICES
     trial = problem.evaluate(problem.averaged(task.sampling.guess))
     best = Image(problem.x(trial.parameters), misfit, ITERATION_LIMIT, "smooth")
-    failures = 0
-    while len(best.history) < limit:
-        fit = minimise(problem, problem.choose(trial), 4)
-        trial, field, x = fit.trial, problem.field, problem.x(fit.trial.parameters)
-        task.journal.say(f"smooth: length {field.length:.3g}, misfit {np.mean(trial.residual**2):.4g}")
-        cost = fit.cost + len(trial.residual) * np.log(field.noise) + SMOOTH_COST
-        if cost > best.cost - 1 and best.ending is not ITERATION_LIMIT:
+    kept, failures = (problem.field, trial.parameters), 0
+    while len(best.history) < limit and failures < 2:
+        fit = minimise(problem, problem.choose(trial), STEPS)
+        trial, image = fit.trial, _image(task, problem, fit, best)
+        if image.cost < best.cost - 1:
+            best, kept = image, (problem.field, trial.parameters)
+        else:
             # A choice about a poor linearisation can lose much, and the next one then makes up for it.
-            if (failures := failures + 1) > 1 or cost < best.cost + SMOOTH_COST:
-                break
-            continue
-        entry = {"data": trial.misfit, "penalty": trial.penalty, "change": misfit.unknowns.change(best.x, x)}
-        deviations = dict(zip(misfit.unknowns.names, np.sqrt(field.variances).tolist(), strict=True))
-        best = replace(
-            best,
-            x=x,
-            ending={Stop.SETTLED: SETTLED, Stop.STALLED: STALLED}.get(fit.stop, ITERATION_LIMIT),
-            cost=cost,
-            history=(*best.history, entry | {"noise_scale": field.noise}),
-            resolved={
-                "max_iterations": limit,
-                "smooth": {"length": field.length, "fades": field.fades, "deviation": deviations},
-            },
-            variances=problem.variances(trial, fit.local),
-        )
-    return best
+            failures += 1 if image.cost > best.cost + SMOOTH_COST else 2
+    if best.ending is ITERATION_LIMIT and 0 < len(best.history) < limit:
+        problem.field = kept[0]
+        best = _image(task, problem, minimise(problem, kept[1], 2 * STEPS), best)
+    return replace(best, resolved={"max_iterations": limit, **best.resolved})
+
+
+def _image(task: Task, problem: "_SmoothField", fit: Fit[np.ndarray, _Linearised], before: Image) -> Image:
+    """Return the image of a fit under the problem's present prior, as the step after another."""
+    trial, field, unknowns = fit.trial, problem.field, before.misfit.unknowns
+    task.journal.say(f"smooth: length {field.length:.3g}, misfit {np.mean(trial.residual**2):.4g}")
+    x = problem.x(trial.parameters)
+    entry = {"data": trial.misfit, "penalty": trial.penalty, "change": unknowns.change(before.x, x)}
+    deviations = dict(zip(unknowns.names, np.sqrt(field.variances).tolist(), strict=True))
+    return replace(
+        before,
+        x=x,
+        ending={Stop.SETTLED: SETTLED, Stop.STALLED: STALLED}.get(fit.stop, ITERATION_LIMIT),
+        cost=fit.cost + len(trial.residual) * np.log(field.noise) + SMOOTH_COST,
+        history=(*before.history, entry | {"noise_scale": field.noise}),
+        resolved={"smooth": {"length": field.length, "fades": field.fades, "deviation": deviations}},
+        variances=problem.variances(trial, fit.local),
+    )
 
 
 class _SmoothField:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Trial
-from fem_dot.inversion.likelihood.remainder import Explanation
+from fem_dot.inversion.likelihood.remainder import SharedRemainder
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import STRENGTH_SPREAD
 from fem_dot.inversion.priors.level_sets.family import FORGIVEN, LevelSets, Regions
@@ -28,28 +28,30 @@ class LevelModel:
 
     promise = np.inf
 
-    def __init__(self, sets: LevelSets, regions: Regions, jacobian: np.ndarray, noise: np.ndarray) -> None:
-        self._sets, self._shape, self.noise = sets, regions.levels.shape, noise
-        self.jacobian = jacobian.reshape(len(sets.mass), len(sets.unknowns.names), len(noise))
+    def __init__(self, sets: LevelSets, regions: Regions, jacobian: np.ndarray, white: np.ndarray) -> None:
+        self._sets, self._shape, self.white = sets, regions.levels.shape, white
+        self.jacobian = jacobian.reshape(len(sets.mass), len(sets.unknowns.names), len(white))
         self._bands, self._halves = [], []
-        values, covariance = np.zeros((len(regions.phases), len(noise))), np.zeros((len(noise),) * 2)
+        values, covariance = np.zeros((len(regions.phases), len(white))), np.zeros((len(white),) * 2)
         for phase, field in enumerate(sets.fields):
             inside = np.flatnonzero(regions.parts[:, phase] >= 0)
             members = regions.parts[inside, phase] == np.arange(len(values))[:, None]
-            values += (members * regions.by_strength[inside, phase]) @ self.jacobian[inside, field] / noise
+            values += (members * regions.by_strength[inside, phase]) @ self.jacobian[inside, field]
             band = np.flatnonzero(regions.by_level[:, phase])
-            rows = self.jacobian[band, field] * regions.by_level[band, phase, None] / noise
+            rows = self.jacobian[band, field] * regions.by_level[band, phase, None]
             # Smoothing only lessens a variance, so this bound says which directions are worth a solve.
-            bounds, axes = np.linalg.eigh(total(sets.comm, rows.T @ (rows / sets.mass[band])) / sets.beta)
+            gram = total(sets.comm, rows.T @ (rows / sets.mass[band])) / sets.beta
+            bounds, axes = np.linalg.eigh(white.T @ gram @ white)
             axes = axes[:, bounds > UNSEEN]
             loads = np.zeros((len(sets.mass), axes.shape[1]))
-            loads[band] = rows @ axes
+            loads[band] = rows @ (white @ axes)
             half = sets.solve(loads)
             covariance += axes @ (half.T @ (sets.mass * half)) @ axes.T / sets.beta
             self._bands.append((band, rows))
             self._halves.append((half, axes))
         self._values = total(sets.comm, values)
-        covariance = total(sets.comm, covariance) + STRENGTH_SPREAD**2 * self._values.T @ self._values
+        values = self._values @ white
+        covariance = total(sets.comm, covariance) + STRENGTH_SPREAD**2 * values.T @ values
         squares, axes = np.linalg.eigh(covariance)
         levels = sets.smooth(sets.smooth(regions.wells)) - regions.levels
         self._axes, self._squares = axes, np.maximum(squares, 0)
@@ -61,7 +63,7 @@ class LevelModel:
     def gaussian(self) -> GaussianModel:
         """This is the model's algebra. It is not stored, since a cycle would keep the Jacobian alive."""
         return GaussianModel(
-            lambda data: data / self.noise, self.effect, self._lift, self._axes, self._squares, self._drift
+            lambda data: data @ self.white, self.effect, self._lift, self._axes, self._squares, self._drift
         )
 
     def step(self, residual: np.ndarray, damping: float, push: np.ndarray | None) -> np.ndarray:
@@ -73,7 +75,7 @@ class LevelModel:
     def effect(self, step: np.ndarray) -> np.ndarray:
         levels, strengths = self._split(step)
         parts = [column[band] @ rows for column, (band, rows) in zip(levels.T, self._bands, strict=True)]
-        return self.noise * (total(self._sets.comm, np.sum(parts, axis=0)) + strengths @ self._values)
+        return total(self._sets.comm, np.sum(parts, axis=0)) + strengths @ self._values
 
     def stride(self, step: np.ndarray) -> float:
         levels, strengths = self._split(step)
@@ -84,7 +86,8 @@ class LevelModel:
     def _lift(self, weights: np.ndarray) -> np.ndarray:
         halves = np.column_stack([half @ (weights @ axes) for half, axes in self._halves])
         return np.append(
-            self._sets.smooth(halves) / self._sets.beta, STRENGTH_SPREAD**2 * self._values @ weights
+            self._sets.smooth(halves) / self._sets.beta,
+            STRENGTH_SPREAD**2 * self._values @ (self.white @ weights),
         )
 
     def _split(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,24 +101,20 @@ type Outlined = Fit[Regions, LevelModel]
 class LevelParameters:
     """The residual is noise plus the borders' error, which looks like a signal. Methods are collective."""
 
-    def __init__(self, misfit: Misfit, sets: LevelSets) -> None:
-        self._misfit, self._sets = misfit, sets
-
-    def explain(self, residual: np.ndarray) -> Explanation:
-        """Return the covariance of a residual."""
-        return self._misfit.likelihood.remainder.explain_with_share(residual, BORDER_ERROR)
+    def __init__(self, misfit: Misfit, sets: LevelSets, remainder: SharedRemainder) -> None:
+        self._misfit, self._sets, self._explain = misfit, sets, remainder.explain
 
     def evaluate(self, parameters: Regions) -> Trial[Regions]:
         solution, residual, failure = self._misfit.attempt(parameters.x)
         return Trial(parameters, solution, residual, self.misfit(residual) + failure, parameters.cost)
 
     def linearise(self, trial: Trial[Regions]) -> LevelModel:
-        noise = self.explain(trial.residual).deviations
-        return LevelModel(self._sets, trial.parameters, self._misfit.jacobian(trial.solution), noise)
+        white = self._explain(trial.residual)[1]
+        return LevelModel(self._sets, trial.parameters, self._misfit.jacobian(trial.solution), white)
 
     def moved(self, parameters: Regions, step: np.ndarray) -> Regions:
         size = parameters.levels.size
         return self._sets.moved(parameters, step[:size].reshape(parameters.levels.shape), step[size:])
 
     def misfit(self, residual: np.ndarray) -> float:
-        return self.explain(residual).cost
+        return self._explain(residual)[0]

@@ -26,7 +26,7 @@ type Offer = tuple[float, str, Regions]
 def proposals(sets: LevelSets, fit: Outlined) -> list[tuple[str, Regions]]:
     """Return the best move of each kind that is worth trying, the most promising first. Collective."""
     regions, local = fit.trial.parameters, fit.local
-    data = local.gaussian.beyond(fit.trial.residual / local.noise)
+    data = local.gaussian.beyond(fit.trial.residual @ local.white)
     offers = [
         *_removals(sets, regions, local, data),
         *_mergers(sets, regions),
@@ -43,7 +43,7 @@ def _slopes(sets: LevelSets, regions: Regions, phase: int) -> np.ndarray:
 
 
 def _gains(local: LevelModel, data: np.ndarray, signals: np.ndarray) -> np.ndarray:
-    signals = local.gaussian.beyond(signals / local.noise)
+    signals = local.gaussian.beyond(signals @ local.white)
     return signals @ data - np.sum(signals**2, axis=1) / 2
 
 

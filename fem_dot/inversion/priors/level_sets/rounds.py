@@ -16,7 +16,7 @@ from fem_dot.inversion.evidence import SIGNIFICANT, Component, maximise
 from fem_dot.inversion.gauss_newton import Stop, minimise
 from fem_dot.inversion.priors.base import Image, Task
 from fem_dot.inversion.priors.level_sets.family import LevelSets, Regions
-from fem_dot.inversion.priors.level_sets.fit import LevelParameters, Outlined
+from fem_dot.inversion.priors.level_sets.fit import BORDER_ERROR, LevelParameters, Outlined
 from fem_dot.inversion.priors.level_sets.moves import proposals
 from fem_dot.inversion.priors.sparse.penalty import H1_LENGTH
 from fem_dot.inversion.records import Ending, LevelState
@@ -89,6 +89,9 @@ class _Rounds:
     def __init__(self, task: Task, start: Image, sets: LevelSets) -> None:
         self._task, self._start, self._sets, self._x = task, start, sets, start.x
         self._state, self.misfit, self._steps = task.journal.progress.level_sets, start.misfit, 0
+        remainder = start.misfit.likelihood.remainder
+        left = remainder.explain(start.misfit.evaluate(start.x)[1])
+        self._remainder = remainder.with_share(BORDER_ERROR, left)
         if self._state is not None:
             self.misfit, self._steps = (
                 replace(self.misfit, mesh_error=self._state.mesh_error),
@@ -141,7 +144,11 @@ class _Rounds:
 
     def fit(self, parameters: Regions, rival: float, steps: int = ROUND_STEPS) -> Outlined:
         fit: Outlined = minimise(
-            LevelParameters(self.misfit, self._sets), parameters, steps, rival=rival, momentum=MOMENTUM
+            LevelParameters(self.misfit, self._sets, self._remainder),
+            parameters,
+            steps,
+            rival=rival,
+            momentum=MOMENTUM,
         )
         self._steps += fit.steps
         return fit
@@ -159,15 +166,16 @@ class _Rounds:
         )
 
     def _record(self, fit: Outlined, ending: Ending | None = None) -> None:
-        sets, regions, noise, before = self._sets, fit.trial.parameters, fit.local.noise, self._state
+        sets, regions, before = self._sets, fit.trial.parameters, self._state
+        _, white, inflation = self._remainder.explain(fit.trial.residual)
         history = self._start.history if before is None else before.history
         entry = {
             # The same columns as the nodal steps have, so that the history stays one table.
             **dict.fromkeys(history[-1] if history else (), 0.0),
-            "data": float(np.sum((fit.trial.residual / noise) ** 2) / 2),
+            "data": float(np.sum((fit.trial.residual @ white) ** 2) / 2),
             "penalty": regions.cost,
             "change": sets.unknowns.change(self._x, regions.x),
-            "noise_scale": float(noise.min()),
+            "noise_scale": inflation,
         }
         tables = np.zeros((3, len(sets.mass), len(sets.unknowns.names), 2))
         tables[:, :, sets.fields, (sets.limits > 0) * 1] = (

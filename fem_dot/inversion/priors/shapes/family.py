@@ -119,6 +119,10 @@ class Shapes:
         """Return the size of a shape's second harmonics, in prior deviations."""
         return float(np.linalg.norm((shape.parameters[self.dim + 2 : -1] / self.outline)[self._second]))
 
+    def is_irregular(self, shape: Shape) -> bool:
+        """Say whether a shape's harmonics have twice the mean square that the prior expects."""
+        return bool(np.mean((shape.parameters[self.dim + 2 : -1] / self.outline) ** 2) > 2)
+
     def overlap(self, first: Shape, second: Shape) -> bool:
         """Say whether two shapes would overlap if they were round."""
         apart = np.linalg.norm((first.parameters - second.parameters)[: self.dim])

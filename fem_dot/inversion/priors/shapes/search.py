@@ -4,7 +4,7 @@ Weights that start out even favour points over extended inclusions, and keep wha
 first. A few shapes can move, split and change coefficient as wholes, which nodal values cannot.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -24,7 +24,6 @@ from fem_dot.inversion.priors.shapes.fit import (
     ShapeParameters,
 )
 from fem_dot.inversion.priors.shapes.moves import Moves
-from fem_dot.inversion.priors.smooth import fit_smooth
 from fem_dot.inversion.records import Ending, ShapeFit
 from fem_dot.inversion.search import Found, Proposals, search
 from fem_dot.inversion.segmentation import Segment, segments
@@ -73,14 +72,14 @@ class _Outcome:
         return x
 
 
-def fit_shapes(task: Task, misfit: Misfit) -> Image:
+def fit_shapes(task: Task, misfit: Misfit, smooth: Callable[[Misfit], Image]) -> Image:
     """Search for shapes, and correct the misfit for them. Collective.
 
     The evidence allows for inclusions that are missing. So shapes that leave most of the signal to those
-    make no image, and their cost is infinite.
+    make no image, and their cost is infinite. `smooth` fits the smooth prior, which may be needed as a start.
     """
     numbers = count()
-    best = _first_search(task, misfit, numbers)
+    best = _first_search(task, misfit, numbers, smooth)
     shows = bool(best.fit.trial.parameters) and (
         best.fit.local.explanation.complete or not misfit.likelihood.is_most(best.fit.trial.residual)
     )
@@ -93,10 +92,15 @@ def fit_shapes(task: Task, misfit: Misfit) -> Image:
     resolved, profile = {"shapes": len(shapes)}, _profile(best.family, misfit, shapes)
     changes = [misfit.unknowns.change(best.family.draw(other), x) for other in found.close if other]
     ending, tied = Ending(reason, found.complete), max(changes, default=0) > DIFFERENT
-    return Image(x, misfit, ending, "shapes", cost, resolved=resolved, shapes=profile, tied=tied)
+    irregular = any(map(best.family.is_irregular, shapes))
+    return Image(
+        x, misfit, ending, "shapes", cost, resolved=resolved, shapes=profile, tied=tied, irregular=irregular
+    )
 
 
-def _first_search(task: Task, misfit: Misfit, numbers: Iterator[int]) -> _Outcome:
+def _first_search(
+    task: Task, misfit: Misfit, numbers: Iterator[int], smooth: Callable[[Misfit], Image]
+) -> _Outcome:
     """Search briefly from the sampling guess and, if that explains little, from a smooth image."""
     price = BESIDE_ERRORS if task.corrections.poor_reference else SHAPE_COST
     searcher = _ShapeSearch(task, misfit, numbers, SOLVES // 4, price)
@@ -110,7 +114,7 @@ def _first_search(task: Task, misfit: Misfit, numbers: Iterator[int]) -> _Outcom
     if first.fit.local.explanation.white or not misfit.likelihood.is_most(first.fit.trial.residual):
         return first
     # Several large inclusions look like a smooth medium, which no one of them alone can beat.
-    found = segments(misfit.unknowns, fit_smooth(task, misfit).x)
+    found = segments(misfit.unknowns, smooth(misfit).x)
     searcher = _ShapeSearch(task, misfit, numbers, SOLVES // 2, price)
     second = searcher.run(searcher.discs(found, MOST_SHAPES // 2 + 1, own_contrast=True))
     return second if second.fit.cost < first.fit.cost or not first.fit.trial.parameters else first

@@ -57,7 +57,7 @@ def fit_sparse(task: Task, misfit: Misfit, steps: int = ITERATIONS) -> Image:
 def refine_shapes(task: Task, image: Image, *, beyond: bool = False) -> Image:
     """Let the values vary within the shapes of an image and, if asked, `beyond` them. Collective."""
     assert image.shapes is not None
-    task = task if beyond else replace(task, support=(image.shapes.radius > 0) | (image.x != 0))
+    task = task if beyond else replace(task, support=image.shapes.radius > 0, fringe=image.x)
     misfit, state = image.misfit, task.journal.progress.refinement
     explanation = misfit.likelihood.remainder.explain(misfit.evaluate(image.x)[1])
     if not explanation.white:
