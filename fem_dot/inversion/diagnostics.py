@@ -78,7 +78,7 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
         starts = " and ".join(f"{name} = {unknowns.typical()[name]:.3g}" for name in backgrounds.names)
         return [
             *warnings,
-            f"the reference cannot fix the backgrounds, so they stay at their start, {starts}; give their values",
+            f"the reference cannot fix the backgrounds, so they stay at {starts}; give their values",
         ]
     deviations = calibration.deviations
     if deviations is None:
@@ -86,8 +86,9 @@ def _of_calibration(calibration: Calibration, task: Task, choice: Choice) -> lis
     for name in backgrounds.names:
         widest = max(d for d, owner in zip(deviations, backgrounds.owners, strict=True) if owner == name)
         if is_unfixed(widest):
+            factor = np.exp(ndtri(0.95) * widest)
             warnings.append(
-                f"the data fix the background of {name} only to a factor of {np.exp(ndtri(0.95) * widest):.2g}, "
+                f"the data fix the background of {name} only to a factor of {factor:.2g}, "
                 "since gains or another background can take its place; give its value"
             )
         warnings += [

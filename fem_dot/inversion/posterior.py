@@ -167,7 +167,7 @@ class _Laplace:
         return seen
 
     def _hidden(self, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the prior deviation of a small inclusion at each node, and the share of its variance left."""
+        """Return the prior deviation of a small inclusion at each node, and the variance's share left."""
         unknowns, dim = self._unknowns, self._unknowns.graph.dim
         prior = np.minimum(SPREAD * np.maximum(-self._box[0], self._box[1]), 1)
         volume = BALL[dim] * (RADIUS * unknowns.length) ** dim

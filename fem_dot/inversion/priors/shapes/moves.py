@@ -1,7 +1,8 @@
-"""Proposals for a better set of shapes: one fewer, one changed or split in two, or one more."""
+"""Proposals for a better set of shapes: one fewer, one changed or split, two joined, or one more."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -47,9 +48,10 @@ class Moves:
 
         if fit.local.explanation.white and unsettled:
             yield [("refined", shapes)]
-        needs = [np.linalg.norm(signal @ _beyond(others)) for signal, others in self._parts(fit)]
+        needs = [float(np.linalg.norm(signal @ _beyond(others))) for signal, others in self._parts(fit)]
         if len(shapes) > 1 and min(needs) < SPARE:
             yield [("removed", without(int(np.argmin(needs))))]
+        yield self._joined(shapes, needs)
         yield self._softened(fit)
         if fit.local.explanation.white:
             yield self._paired(fit)
@@ -149,6 +151,17 @@ class Moves:
             if gain > VARIANT_COST * (other.soft - shape.soft) or (nearly and other.soft):
                 shapes[number], changed = other, True
         return [("softened or sharpened", shapes)] * changed
+
+    def _joined(self, shapes: list[Shape], needs: Sequence[float]) -> Proposals[list[Shape]]:
+        """Offer two overlapping shapes of different coefficients as one, where the more needed one is."""
+        for host, guest in combinations(sorted(range(len(shapes)), key=lambda number: -needs[number]), 2):
+            first, second = shapes[host], shapes[guest]
+            single = first.partner is None and second.partner is None
+            if single and first.field != second.field and self._family.overlap(first, second):
+                parameters = np.append(first.parameters[:-1], self._family.contrast(second) / 2)
+                others = [shape for number, shape in enumerate(shapes) if number not in (host, guest)]
+                return [("joined", [*others, replace(first, parameters=parameters, partner=second.field)])]
+        return []
 
     def _paired(self, fit: Shaped) -> Proposals[list[Shape]]:
         """Offer the partner coefficient whose addition or removal promises most, if any does."""
