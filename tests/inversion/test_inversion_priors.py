@@ -4,7 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from inversion_cases import PAIR, RADIUS, cauchy_data, cauchy_problem, measured, ring
+from inversion_cases import (
+    ABSORBER,
+    PAIR,
+    RADIUS,
+    absorber_light,
+    assert_recovers,
+    cauchy_data,
+    cauchy_problem,
+    empty_light,
+    light,
+    measured,
+    optical_problem,
+    ring,
+)
 
 from fem_dot import Coefficient, Problem, Settings, reconstruct, simulate
 from fem_dot.inversion.priors import choice
@@ -80,6 +93,29 @@ def test_stage_two_mends_the_values_within_the_shapes(monkeypatch):
     left = reconstruct(problem, Settings(prior="shapes")).summary
     assert mended["chi_squared"] < 1.2 and left["chi_squared"] > mended["chi_squared"] + 0.02
     assert mended["inclusions"][0]["value"] > 1.02 * left["inclusions"][0]["value"]
+
+
+def test_a_fit_on_the_backgrounds_jacobian_saves_forward_solutions(monkeypatch):
+    # Under this much noise the data cannot be told from linear ones.
+    problem = optical_problem(measured(absorber_light(), empty_light(), noise=0.03, phase_noise_deg=0.6))
+    quick = reconstruct(problem, Settings(prior="shapes")).summary
+    monkeypatch.setattr(search._ShapeSearch, "prefitted", lambda self, start: start)
+    slow = reconstruct(problem, Settings(prior="shapes")).summary
+    assert quick["forward_solves"] < slow["forward_solves"]
+    assert quick["inclusions"][0]["centre"] == pytest.approx(slow["inclusions"][0]["centre"], abs=0.2)
+
+
+def test_two_shapes_that_share_a_place_become_one_with_two_values(monkeypatch):
+    truth = {**ABSORBER, "musp": [replace(ABSORBER["mua"][0], value=0.6)]}
+
+    def apart(self, start):
+        return [self._family.disc(0, 1, np.array([15, 8]), 7), self._family.disc(1, -1, np.array([12, 7]), 7)]
+
+    monkeypatch.setattr(search._ShapeSearch, "prefitted", apart)
+    lines = []
+    result = reconstruct(optical_problem(measured(light(truth), empty_light())), progress=lines.append)
+    assert_recovers(result, truth, position=1, dice=0.8)
+    assert result.summary["settings"]["shapes"] == 1 and any("joined" in line for line in lines)
 
 
 def test_total_variation_allows_steeper_edges_than_h1():

@@ -11,6 +11,8 @@ from inversion_cases import (
     ABSORBER,
     absorber_light,
     assert_recovers,
+    cauchy_data,
+    cauchy_problem,
     empty_light,
     light,
     measured,
@@ -18,7 +20,7 @@ from inversion_cases import (
     ring,
 )
 
-from fem_dot import Coefficient, InputError, Settings, reconstruct
+from fem_dot import Coefficient, Inclusion, InputError, Settings, reconstruct
 from fem_dot.cli.commands import verdict
 from fem_dot.examples import paper_example
 
@@ -168,6 +170,22 @@ def test_a_background_that_the_data_do_not_fix_is_warned_of():
     assert any(
         warning.startswith("the data fix the background of mua only to a factor") for warning in warnings
     )
+
+
+def test_backgrounds_that_attenuators_hide_stay_at_their_start():
+    steady = light({}, instrument=ring(0.0))
+    # Each attenuator brings a bright channel down by whole decades, which would pass for a clearer body.
+    gains = 0.1 ** np.floor(np.log10(steady.amplitude / steady.amplitude.min()) / 1.5)
+    seen = replace(steady, amplitude=gains * steady.amplitude)
+    summary = reconstruct(optical_problem(measured(seen, seen), fit=True), SAMPLING).summary
+    assert summary["backgrounds"] == pytest.approx({"mua": 0.01, "musp": 1.0})
+    assert any(each.startswith("the reference cannot fix the backgrounds") for each in summary["warnings"])
+
+
+def test_an_insulator_that_hides_its_inside_is_not_greyed_out():
+    truth = {"sigma": [Inclusion("disc", [0.45, 0.55], 0.36, 0.1)]}
+    result = reconstruct(cauchy_problem(cauchy_data(truth, noise=0.02), 16, known=["mu"]))
+    assert result.summary["inclusions"] and result.sample("seen_sigma", [[0.45, 0.55]]) > 0.9
 
 
 def test_a_bound_that_clips_the_image_is_warned_of():

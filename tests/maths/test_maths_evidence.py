@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal
 
 from fem_dot.inversion.evidence import Component, Covariance, Spectra, maximise
 from fem_dot.inversion.gauss_newton import GaussianModel, Stop, Trial, minimise
+from fem_dot.inversion.likelihood.remainder import SharedRemainder
 
 
 def dense(component):
@@ -53,6 +54,25 @@ def test_the_weights_maximise_the_evidence_and_vanish_for_what_is_absent(size):
         return dense_cost(data, dense(fixed.plus(parts, np.insert(np.exp(logarithms), 1, 0))))
 
     assert found.cost == pytest.approx(minimize(cost, np.log(true[true > 0])).fun, abs=0.1)
+
+
+def test_faint_columns_are_left_out_without_changing_the_evidence():
+    random = np.random.default_rng(0)
+    whole = Component(random.standard_normal((80, 40)) * np.geomspace(3, 1e-5, 40), np.ones(80))
+    part, data = whole.visible(whole.variances), whole.columns @ random.standard_normal(40) + 1
+    assert part.columns.shape[1] < 20
+    assert Covariance(part).cost(data) == pytest.approx(Covariance(whole).cost(data), abs=0.2)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1.0])
+def test_the_remainder_of_free_outlines_is_a_gaussian_that_takes_texture_only_if_it_is_there(scale):
+    random = np.random.default_rng(1)
+    shape, texture = random.uniform(1, 5, 60), 30 * random.standard_normal((60, 4))
+    residual = 2 * (shape * random.standard_normal(60) + scale * texture.sum(axis=1))
+    cost, white, inflation = SharedRemainder(shape, texture).explain(residual)
+    assert cost == pytest.approx(np.sum((residual @ white) ** 2) / 2 - np.linalg.slogdet(white)[1])
+    assert inflation == pytest.approx(2, rel=0.25)
+    assert (np.linalg.norm(texture.T @ white) < 2) == bool(scale)
 
 
 def test_noise_alone_rarely_calls_for_a_component():
