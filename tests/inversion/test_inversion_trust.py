@@ -77,6 +77,12 @@ def test_an_empty_imperfect_body_shows_its_error_and_nothing_else(kind, errors, 
     assert size / 2 < amplitudes(summary)[family] < 2 * size
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("optodes", 1045), ("electrodes", 1073)])
+def test_what_texture_and_estimated_errors_leave_above_the_detection_level_is_no_inclusion(kind, seed):
+    summary = reconstruct(body(kind, seed).problem).summary
+    assert summary["signal_to_noise"] > summary["detection_level"] and not summary["detected"]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_inclusions_in_an_imperfect_body_lie_near_their_intervals(kind):
     made = body(kind, 3, count=2, errors=Errors(0.7, 0.5, 0.03), reference=True)

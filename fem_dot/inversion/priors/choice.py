@@ -10,7 +10,7 @@ from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.level_sets.rounds import fit_level_sets, has_rough_borders
-from fem_dot.inversion.priors.shapes.search import MOST_SHAPES, fit_shapes
+from fem_dot.inversion.priors.shapes.search import BESIDE_ERRORS, MOST_SHAPES, fit_shapes
 from fem_dot.inversion.priors.smooth import SMOOTH_COST, fit_smooth
 from fem_dot.inversion.priors.sparse.fit import fit_sparse, refine_shapes
 from fem_dot.inversion.records import Ending
@@ -94,15 +94,14 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
     best = min(images, key=lambda image: image.cost)
+    if alone and best.prior == "smooth":
+        # A smooth image is only a more flexible texture, however few directions the data have.
+        costs["none"] = remainder.cost_without_inclusions(scattered, textured=True)
     task.journal.say(
         "log evidence: " + ", ".join(f"{name} {costs['none'] - cost:.1f}" for name, cost in costs.items())
     )
     rivals = {image.prior: image.x for image in images if image is not best}
-    # A smooth image is only a more flexible texture, and errors that are estimated are never exactly right.
-    flawed = misfit.likelihood.budget.flawed
-    if best.cost > costs["none"] - (
-        WORTH_FITTING if alone and best.prior == "smooth" else SIGNIFICANT if flawed else 1
-    ):
+    if not _beats_an_empty_body(best, costs["none"], alone=alone):
         ending = Ending("the model's errors explain the data as well as any inclusion", converged=True)
         return Choice(Image(0 * best.x, misfit, ending, "none", costs["none"]), costs, detected=False)
     if best.prior == "shapes":
@@ -110,6 +109,18 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     elif best.prior == "sparse":
         best = replace(fit_sparse(task, misfit), cost=best.cost)
     return Choice(best, costs, rivals)
+
+
+def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
+    """Say whether an image has clearly more evidence than an empty body, whose cost is `none`."""
+    likelihood = best.misfit.likelihood
+    if alone and best.prior == "smooth":
+        return best.cost < none - WORTH_FITTING
+    if not likelihood.budget.flawed:
+        return best.cost < none - 1
+    # Errors that are estimated are never exactly right, and a speck can always explain what they leave.
+    plain = likelihood.remainder.cost_without_inclusions(likelihood.scattered, textured=False)
+    return best.cost < min(none - SIGNIFICANT, plain - BESIDE_ERRORS)
 
 
 def _linearised(image: Image) -> np.ndarray:
