@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammainc, gammaincinv, ndtri
 
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.geometry.graph import BALL
@@ -134,9 +134,11 @@ class _Laplace:
             segment.value * np.exp(segment.contrast * (strengths - 1)), *unknowns.bounds(segment.name)
         )
         probability, needed, reach = self._probability(number)
+        # One that the data let wander out of its own outline is not known to be there.
+        place = max(segment.size / 2, SAME_PLACE * unknowns.length)
         return Finding(
             segment,
-            probability,
+            probability * float(gammainc(count / 2, place**2 * count / shifts.sum() / 2)),
             float(max(radius, reach)),
             tuple((segment.size * sizes).tolist()),
             tuple(np.sort(values).tolist()),

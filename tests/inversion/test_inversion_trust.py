@@ -120,8 +120,9 @@ def test_exact_data_show_no_model_error_and_noise_widens_the_intervals():
     )
 
 
-def test_one_noisy_experiment_is_ambiguous_and_lists_nothing_misplaced():
-    case = paper_example("3", noise=0.01, cells=30)
+@pytest.mark.parametrize(("noise", "cells"), [(0.01, 30), (0.001, 40)])
+def test_one_noisy_experiment_is_ambiguous_and_lists_nothing_misplaced(noise, cells):
+    case = paper_example("3", noise=noise, cells=cells)
     summary = reconstruct(case.problem).summary
     assert summary["detected"] and summary["ambiguous"] and verdict(summary)[0].startswith("ambiguous")
     for found in summary["inclusions"]:
