@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_dot.inversion.evidence import SIGNIFICANT
+from fem_dot.inversion.evidence import SIGNIFICANT, TIE
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
 from fem_dot.inversion.priors.level_sets.rounds import fit_level_sets, has_rough_borders
@@ -94,8 +94,8 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
     best = min(images, key=lambda image: image.cost)
-    if alone and best.prior == "smooth":
-        # A smooth image is only a more flexible texture, however few directions the data have.
+    if alone and costs["smooth"] < best.cost + TIE:
+        # Where a smooth image does as well as any, texture may be all there is, however weak the data are.
         costs["none"] = remainder.cost_without_inclusions(scattered, textured=True)
     task.journal.say(
         "log evidence: " + ", ".join(f"{name} {costs['none'] - cost:.1f}" for name, cost in costs.items())
@@ -115,6 +115,7 @@ def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
     """Say whether an image has clearly more evidence than an empty body, whose cost is `none`."""
     likelihood = best.misfit.likelihood
     if alone and best.prior == "smooth":
+        # A smooth image is only a more flexible texture.
         return best.cost < none - WORTH_FITTING
     if not likelihood.budget.flawed:
         return best.cost < none - 1
