@@ -44,6 +44,12 @@ def test_the_bulk_is_fitted_through_unknown_gains_and_wrapped_phases(mua, musp):
     assert_recovers(result, ABSORBER, position=3, dice=0.5)
 
 
+def test_a_large_inclusion_does_not_bias_the_bulk_that_is_fitted_without_a_reference():
+    data = measured(light({"mua": [Inclusion("disc", [10, 6], 32, 0.022)]}), gains=True)
+    summary = reconstruct(optical_problem(data, fit=True), Settings(prior="shapes")).summary
+    assert summary["backgrounds"] == pytest.approx(TISSUE, rel=0.04)
+
+
 @pytest.mark.parametrize(("noise", "factor"), [(0.003, 2), (0.03, 1.35)])
 def test_noise_is_estimated_beside_an_inclusion(noise, factor):
     data = measured(absorber_light(), empty_light(), stated=False, noise=noise, phase_noise_deg=20 * noise)

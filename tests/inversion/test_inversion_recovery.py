@@ -22,6 +22,8 @@ from fem_dot.errors import Origin
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.meshes import box
 
+TRUE = medium({"sigma": 1.0, "mu": 1.0}, PAIR)
+
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_random_phantoms_of_both_signs(seed):
@@ -77,6 +79,15 @@ def test_a_varying_background_with_one_coefficient_known():
 def test_each_setting_recovers_both_coefficients(options, position, dice):
     result = reconstruct(cauchy_problem(pair_data(), 20), Settings(**options))
     assert_recovers(result, PAIR, position=position, dice=dice)
+    # The first guess is already in place, so stage two must come nearer to the truth than it.
+    x = result.fields["sigma"].function_space.tabulate_dof_coordinates().T
+    guess, image = (
+        np.linalg.norm(
+            [np.log(result.fields[prefix + name].x.array / true(x)) for name, true in TRUE.items()]
+        )
+        for prefix in ("initial_", "")
+    )
+    assert image < 0.95 * guess and result.summary["chi_squared"] < 1.5
     assert options.items() <= result.summary["settings"].items()
 
 
@@ -108,6 +119,16 @@ def test_direct_sampling_alone_points_at_the_inclusion(single, product):
     assert PAIR["sigma"][0].contains(peak[:, None]).all()
     assert result.summary["iterations"] == 0 and index.x.array.min() >= 0 and index.x.array.max() == 1
     np.testing.assert_array_equal(result.fields["sigma"].x.array, result.fields["initial_sigma"].x.array)
+
+
+def test_the_sobolev_product_gives_a_wider_index_than_the_refocused_one(single):
+    sobolev, whitened = (
+        np.mean(
+            reconstruct(single, Settings(method="dsm", product=each)).fields["index_sigma"].x.array > 0.55
+        )
+        for each in ("sobolev", "whitened")
+    )
+    assert sobolev > 1.5 * whitened
 
 
 def test_the_first_guess_is_the_prior_value_times_the_index(single):

@@ -192,7 +192,8 @@ def test_backgrounds_that_attenuators_hide_stay_at_their_start():
 def test_an_insulator_that_hides_its_inside_is_not_greyed_out():
     truth = {"sigma": [Inclusion("disc", [0.45, 0.55], 0.36, 0.1)]}
     result = reconstruct(cauchy_problem(cauchy_data(truth, noise=0.02), 16, known=["mu"]))
-    assert result.summary["inclusions"] and result.sample("seen_sigma", [[0.45, 0.55]]) > 0.9
+    (found,) = result.summary["inclusions"]
+    assert result.sample("seen_sigma", [[0.45, 0.55]]) >= found["probability"] - 1e-9 > 0.999
 
 
 def test_a_bound_that_clips_the_image_is_warned_of():
