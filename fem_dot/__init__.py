@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_dot.case import Case, load_case
+    from fem_dot.case.study import load_imager
     from fem_dot.data import CauchyData, ElectrodeData, OptodeData, Optodes, PointData
     from fem_dot.errors import InputError, NumericalError
     from fem_dot.geometry.inclusions import Inclusion, Phantom
     from fem_dot.inversion.driver import reconstruct
+    from fem_dot.io.film import Series, load_series
     from fem_dot.models.protocol import Model, Residual
     from fem_dot.problem import Coefficient, Problem
     from fem_dot.result import Result
+    from fem_dot.series.imager import Imager
     from fem_dot.settings import Settings
     from fem_dot.synthetic.model_check import check_model
     from fem_dot.synthetic.simulation import simulate
@@ -30,14 +33,18 @@ _PLAIN = {
     "PointData": "data",
     "Problem": "problem",
     "Result": "result",
+    "Series": "io.film",
     "Settings": "settings",
+    "load_series": "io.film",
 }
 _NEEDS_DOLFINX = {
     "Case": "case",
+    "Imager": "series.imager",
     "Model": "models.protocol",
     "Residual": "models.protocol",
     "check_model": "synthetic.model_check",
     "load_case": "case",
+    "load_imager": "case.study",
     "reconstruct": "inversion.driver",
     "simulate": "synthetic.simulation",
 }
@@ -47,6 +54,7 @@ __all__ = [
     "CauchyData",
     "Coefficient",
     "ElectrodeData",
+    "Imager",
     "Inclusion",
     "InputError",
     "Model",
@@ -58,9 +66,12 @@ __all__ = [
     "Problem",
     "Residual",
     "Result",
+    "Series",
     "Settings",
     "check_model",
     "load_case",
+    "load_imager",
+    "load_series",
     "reconstruct",
     "simulate",
 ]

@@ -60,7 +60,7 @@ def read_body(comm: MPI.Comm, path: Path, table: MeshTable) -> Body:
 
 def check_shape(path: Path, table: MeshTable) -> None:
     """Refuse a built-in shape that lacks a key, or has another shape's."""
-    if table.shape is None:
+    if table.shape not in SHAPE_KEYS:
         raise InputError(f"{path}: [mesh] needs a file, or a shape: {', '.join(SHAPE_KEYS)}")
     needed, optional = SHAPE_KEYS[table.shape]
     allow_only(path, "mesh", table, ("shape", *needed, *optional), f"a {table.shape}")

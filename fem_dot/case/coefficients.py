@@ -1,6 +1,6 @@
 """The coefficients' tables become backgrounds and bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -56,29 +56,43 @@ def coefficient_names(case: CaseFile, data: Data | None) -> list[str]:
 
 def build_coefficients(path: Path, case: CaseFile, body: Body, data: Data | None) -> dict[str, Coefficient]:
     """Every coefficient of the data, with or without a table. Collective."""
-    comm, names, coefficients = body.mesh.comm, coefficient_names(case, data), {}
+    names = coefficient_names(case, data)
+    refuse_strangers(path, case, names)
+    coefficients = {
+        name: build_coefficient(path, case, body, data, name, case.coefficients.get(name, CoefficientTable()))
+        for name in names
+    }
+    if not any(coefficient.bounds for coefficient in coefficients.values()):
+        raise InputError(f"{path}: every coefficient has known = true, so there is nothing to reconstruct")
+    return coefficients
+
+
+def refuse_strangers(path: Path, case: CaseFile, names: Sequence[str]) -> None:
+    """Refuse the table of a coefficient that is not among the data's."""
     for name in case.coefficients:
         if name not in names:
             raise InputError(
                 f"{path}: {_title(case, name)} does not go with {KIND_NAMES[case.kind]}, "
                 f"whose coefficients here are {', '.join(names)}"
             )
-    for name in names:
-        table, plan, values = case.coefficients.get(name, CoefficientTable()), None, None
-        with agreed(comm):
-            if comm.rank == 0:
-                values, plan = _plan(f"{path}: {_title(case, name)}", name, table, case, body, data)
-        plan = comm.bcast(plan)
-        background = plan.constant or nodal_function(body.mesh, values, f"background_{name}")
-        unit = UNITS.get(name, "") if table.unit is None else table.unit
-        contrast = table.contrast or (None if table.bounds or table.known else CONTRAST.get(case.kind))
-        follow = bool(plan.fit) and table.bounds is None and name.lower() != "water"
-        coefficients[name] = Coefficient(
-            background, plan.bounds, fit=plan.fit, contrast=contrast, unit=unit, bounds_follow=follow
-        )
-    if not any(coefficient.bounds for coefficient in coefficients.values()):
-        raise InputError(f"{path}: every coefficient has known = true, so there is nothing to reconstruct")
-    return coefficients
+
+
+def build_coefficient(
+    path: Path, case: CaseFile, body: Body, data: Data | None, name: str, table: CoefficientTable
+) -> Coefficient:
+    """One coefficient from its table. Collective."""
+    comm, plan, values = body.mesh.comm, None, None
+    with agreed(comm):
+        if comm.rank == 0:
+            values, plan = _plan(f"{path}: {_title(case, name)}", name, table, case, body, data)
+    plan = comm.bcast(plan)
+    background = plan.constant or nodal_function(body.mesh, values, f"background_{name}")
+    unit = UNITS.get(name, "") if table.unit is None else table.unit
+    contrast = table.contrast or (None if table.bounds or table.known else CONTRAST.get(case.kind))
+    follow = bool(plan.fit) and table.bounds is None and name.lower() != "water"
+    return Coefficient(
+        background, plan.bounds, fit=plan.fit, contrast=contrast, unit=unit, bounds_follow=follow
+    )
 
 
 def _title(case: CaseFile, name: str) -> str:

@@ -31,6 +31,10 @@ def read_electrical(
 ) -> tuple[ElectrodeData, MeshTable]:
     """The data, and the mesh table, which a known tank may fill in."""
     layout, table, mesh = case.electrodes or ElectrodesTable(), case.data, case.mesh
+    # A single image's electrodes start at 0 degrees and go anticlockwise, so saying that says nothing.
+    layout = replace(
+        layout, first_angle_deg=layout.first_angle_deg or None, clockwise=layout.clockwise or None
+    )
     if table.file is not None and table.suffix == ".mat":
         allow_only(path, "data", table, ("file", "reference", "noise", "level", "exclude"), "electrode data")
         allow_only(path, "electrodes", layout, ("contact_impedance",), "a .mat file, which brings its tank")
@@ -94,7 +98,7 @@ def _electrodes(path: Path, layout: ElectrodesTable, mesh: MeshTable, dim: int |
         raise InputError(f"{path}: [electrodes] height does not apply in 2D; remove it")
     step = (-360 if layout.clockwise else 360) / layout.count
     centres = on_rim(
-        path, mesh, "[electrodes] count", layout.first_angle_deg + step * np.arange(layout.count)
+        path, mesh, "[electrodes] count", (layout.first_angle_deg or 0) + step * np.arange(layout.count)
     )
     rim = 2 * np.pi * np.linalg.norm(centres[0])
     if layout.count * layout.width >= rim:

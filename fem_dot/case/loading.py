@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_dot.case.body import Body, build_shape, check_shape, read_body
 from fem_dot.case.coefficients import KIND_NAMES, build_coefficients
-from fem_dot.case.document import read_document
+from fem_dot.case.document import given_keys, read_document
 from fem_dot.case.electrodes import read_electrical
 from fem_dot.case.optics import read_optical
 from fem_dot.case.schema import PER_COEFFICIENT, CaseFile, MeshTable, allow_only
@@ -97,6 +97,7 @@ def assemble(
     Unless `measured`, only the layout of the data is needed, and Cauchy data without a file are None.
     """
     on_root(comm, lambda: _refuse_foreign_files(case))
+    _refuse_keys_of_series(path, case)
     for name, kind in (("optics", "optodes"), ("electrodes", "electrodes")):
         if getattr(case, name) is not None and case.kind != kind:
             raise InputError(f"{path}: [{name}] does not go with {KIND_NAMES[case.kind]}")
@@ -153,6 +154,18 @@ def _with_stated_noise(path: Path, case: CaseFile, data: Data) -> Data:
             note = f"{path}: [data] {key} takes the place of the column '{key}' in {data.origin.name}"
             data = noted(replace(data, **{f"channel_{key}": None}), note)  # type: ignore[arg-type]
     return data
+
+
+def _refuse_keys_of_series(path: Path, case: CaseFile) -> None:
+    given = {
+        "[series]": given_keys(case.series),
+        '[mesh] shape = "chest"': case.mesh.shape == "chest",
+        "[mesh] outline": case.mesh.outline,
+        "[optics] layout": case.optics and case.optics.layout,
+        "[electrodes] order or skip": case.electrodes and (case.electrodes.order or case.electrodes.skip),
+    }
+    for key in (key for key, value in given.items() if value):
+        raise InputError(f"{path}: {key} applies only to a recording, which `fem-dot series` images")
 
 
 def _refuse_foreign_files(case: CaseFile) -> None:

@@ -61,17 +61,10 @@ def read_optical(
     if file is not None and "refractive_index" in file.properties:
         index = np.median(file.properties["refractive_index"][file.used])
         data = replace(data, refractive_index=float(index))
-    given = {
-        **{
-            key: getattr(optics, key)
-            for key in ("refractive_index", "frequency_mhz", "boundary", "light_speed")
-        },
-        "noise": table.noise,
-        "phase_noise_deg": table.phase_noise_deg,
-        "sources": _adjusted(data.sources, optics.source_width, optics.fixed, "sources"),
-        "detectors": _adjusted(data.detectors, optics.detector_width, optics.fixed, "detectors"),
-    }
-    data = replace(data, **{key: value for key, value in given.items() if value is not None})
+    noises = {key: getattr(table, key) for key in ("noise", "phase_noise_deg")}
+    data = replace(
+        with_optics(data, optics), **{key: each for key, each in noises.items() if each is not None}
+    )
     extinction = instrument.nirfast.extinction if instrument and instrument.nirfast else None
     data = with_spectra(path, case, data, file, extinction)
     notes = [*data.sources.origin.notes, *data.detectors.origin.notes]
@@ -80,6 +73,17 @@ def read_optical(
     if file is not None and "refractive_index" in file.properties:
         notes += index_notes(file, data.refractive_index)
     return noted(chosen_channels(path, table, data, probe), *notes), mesh
+
+
+def with_optics(data: OptodeData, optics: OpticsTable) -> OptodeData:
+    """The data with whatever [optics] says of the light and of the optodes' profiles."""
+    keys = ("refractive_index", "frequency_mhz", "boundary", "light_speed")
+    return replace(
+        data,
+        sources=_adjusted(data.sources, optics.source_width, optics.fixed, "sources"),
+        detectors=_adjusted(data.detectors, optics.detector_width, optics.fixed, "detectors"),
+        **{key: getattr(optics, key) for key in keys if getattr(optics, key) is not None},
+    )
 
 
 def _adjusted(group: Optodes, width: float | None, fixed: bool | str | None, name: str) -> Optodes:

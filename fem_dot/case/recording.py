@@ -47,7 +47,8 @@ def from_snirf(path: Path, case: CaseFile, dim: int | None) -> tuple[OptodeData,
     if dim is None:
         if not recording.flat:
             raise InputError(
-                f"{path}: the probe of {table.file.name} is not flat, so the case needs a [mesh]"
+                f"{path}: the probe of {table.file.name} is not flat, so the case needs a [mesh]; "
+                "only `fem-dot series` builds a body under a curved probe"
             )
         allow_only(path, "mesh", mesh, ("cell_size", "height"), "the slab under a SNIRF probe")
         mesh = slab_under(data, mesh.cell_size, mesh.height)

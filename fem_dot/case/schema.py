@@ -26,6 +26,7 @@ type LengthUnit = Literal["um", "mm", "cm", "m"]
 type AtLeastOne = Annotated[float, "a number of at least 1", lambda value: 1 <= value < float("inf")]
 type Seed = Annotated[int, "a whole number that is not negative", lambda value: value >= 0]
 type RingCount = Annotated[int, "a whole number from 2 to 1000", lambda value: 2 <= value <= 1000]
+type Significance = Annotated[float, "a number from 0.002 to 1", lambda value: 0.002 <= value <= 1]
 type FluxCount = Annotated[int, "a whole number from 1 to 1000", lambda value: 1 <= value <= 1000]
 
 type Level = Annotated[float, "a positive number", lambda value: 0 <= value < float("inf")]
@@ -35,7 +36,7 @@ type Level = Annotated[float, "a positive number", lambda value: 0 <= value < fl
 @dataclass(frozen=True, kw_only=True)
 class MeshTable:
     file: Path | None = None
-    shape: Literal["rectangle", "box", "disc", "cylinder", "ball"] | None = None
+    shape: Literal["rectangle", "box", "disc", "cylinder", "ball", "chest"] | None = None
     size: list[Positive] | None = None
     cells: list[Count] | None = None
     corner: list[Finite] | None = None
@@ -44,11 +45,14 @@ class MeshTable:
     cell_size: Positive | None = None
     edge_size: Positive | None = None
     length_unit: LengthUnit | None = None
+    outline: Path | None = None
+    tissues: dict[str, str] | None = None
+    landmarks: dict[str, tuple[Finite, Finite, Finite]] | None = None
 
     @property
     def dim(self) -> int | None:
         """The dimension of a built-in shape."""
-        return None if self.shape is None else 2 if self.shape in ("rectangle", "disc") else 3
+        return None if self.shape is None else 2 if self.shape in ("rectangle", "disc", "chest") else 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +91,7 @@ class OpticsTable:
     boundary: Literal["keijzer", "fresnel"] | Positive | None = None
     light_speed: Positive | None = None
     extinction: Path | None = None
+    layout: Literal["flat", "digitised"] | None = None
     length_unit: LengthUnit | None = None
 
     def __post_init__(self) -> None:
@@ -100,8 +105,10 @@ class ElectrodesTable:
     count: RingCount | None = None
     width: Positive | None = None
     height: Positive | None = None
-    first_angle_deg: Finite = 0.0
-    clockwise: bool = False
+    first_angle_deg: Finite | None = None
+    clockwise: bool | None = None
+    order: Literal["fixed", "rotating"] | None = None
+    skip: Seed = 0
     patterns: Path | None = None
     contact_impedance: Positive | Literal["fit"] | None = None
 
@@ -126,6 +133,9 @@ class DataTable:
     min_distance: NonNegative | None = None
     max_distance: Positive | None = None
     exclude: list[str | int] = field(default_factory=list)
+    variable: str | None = None
+    reference_variable: str | None = None
+    frame_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         if (self.min_distance or 0) > (self.max_distance or float("inf")):
@@ -137,12 +147,30 @@ class DataTable:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SeriesTable:
+    onsets: list[Finite] | None = None
+    drift_period: NonNegative | None = None
+    brain_depth: NonNegative | None = None
+    significance: Significance = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeTable:
+    centre: list[Finite]
+    width: Positive | list[Positive]
+    amounts: dict[str, Finite]
+
+
+@dataclass(frozen=True, kw_only=True)
 class SimulationTable:
     seed: Seed = 0
     refine: AtLeastOne | None = None
     reference: bool | None = None
     fluxes: FluxCount | list[list[Finite]] | None = None
     injections: Literal["adjacent", "opposite", "trigonometric"] | None = None
+    duration: Positive | None = None
+    period: Positive | None = None
+    changes: list[ChangeTable] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +211,8 @@ class CaseFile:
     scatter_power: CoefficientTable | None = None
     data: DataTable = field(default_factory=DataTable)
     solver: SolverTable = field(default_factory=SolverTable)
-    simulation: SimulationTable = SimulationTable()
+    series: SeriesTable = SeriesTable()
+    simulation: SimulationTable = field(default_factory=SimulationTable)
     output: OutputTable = OutputTable()
 
     def __post_init__(self) -> None:
@@ -207,7 +236,7 @@ class CaseFile:
     @property
     def kind(self) -> Kind:
         """The kind of data, told from the data file's format and the tables that are present."""
-        if self.data.suffix in (".paa", ".fem", ".snirf"):
+        if self.data.suffix in (".paa", ".fem", ".snirf", ".nirs"):
             return "optodes"
         if self.electrodes is not None or self.data.suffix == ".mat":
             return "electrodes"

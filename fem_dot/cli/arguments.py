@@ -48,28 +48,37 @@ def parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show it")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    reconstruct, simulate, example, check, plot = (
+    reconstruct, series, simulate, example, check, plot = (
         commands.add_parser(name, help=text, description=text)
         for name, text in {
             "reconstruct": "recover the coefficients from a case's data",
+            "series": "image the changes in a recording, frame by frame or around a stimulus",
             "simulate": "make data for the medium that a case describes, and a case that reconstructs it",
             "example": "simulate, reconstruct and compare an example of the paper",
             "check": "read and validate a case, without reconstructing",
             "plot": "draw a finished result again",
         }.items()
     )
-    for command in (reconstruct, simulate, check):
+    for command in (reconstruct, series, simulate, check):
         command.add_argument("path", type=Path, metavar="CASE.toml", help="the case file")
     example.add_argument("name", choices=("1", "2.1", "2.2", "3", "4"), help="its number in the paper")
-    for command in (reconstruct, simulate, example):
+    for command in (reconstruct, series, simulate, example):
         command.add_argument(
             "-o", "--output", dest="folder", type=Path, required=True, metavar="DIR", help="the output folder"
         )
-    for command in (reconstruct, example):
+    for command in (reconstruct, series, example):
         command.add_argument("--method", choices=get_args(Method), help="default: gauss-newton")
         command.add_argument("--prior", choices=get_args(Prior), help="default: auto")
         command.add_argument("--no-plot", dest="plot", action="store_false", help="draw no figures")
         command.add_argument("--resume", action="store_true", help="continue an interrupted run in DIR")
+    series.add_argument(
+        "--refine",
+        type=float,
+        action="append",
+        default=[],
+        metavar="TIME",
+        help="also reconstruct the frame nearest to this time with the nonlinear model, by --method and --prior",
+    )
     example.add_argument(
         "--noise",
         type=_noise,

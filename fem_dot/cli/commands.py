@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import fem_dot
 from fem_dot.case import Case, load_case
+from fem_dot.case.loading import read_case
 from fem_dot.compare import Comparison, with_truth
 from fem_dot.output import check_writable
 from fem_dot.runtime.parallel import on_root
@@ -66,18 +67,71 @@ def solve(
     _say([*verdict(result.summary), f"saved in {folder}"])
 
 
+def series(
+    path: Path,
+    folder: Path,
+    *,
+    refine: list[float],
+    method: Method | None,
+    prior: Prior | None,
+    plot: bool,
+    resume: bool,
+) -> None:
+    """Image a recording, say what was found, and refine the frames that are nearest to some times."""
+    from fem_dot.case.study import load_study
+    from fem_dot.series.driver import frames_at, image_series
+
+    study = load_study(path)
+    settings = replace(
+        study.settings, method=method or study.settings.method, prior=prior or study.settings.prior
+    )
+    if not refine and (settings.method != "gauss-newton" or settings.prior not in ("auto", "smooth")):
+        note = "the frames are linear and smooth; the method and the prior apply only to --refine"
+        study = replace(study, notes=(*study.notes, note))
+    study = replace(study, settings=settings)
+    numbers = frames_at(study, refine)
+    imager, summary = image_series(study, folder, progress=_progress, plot=plot, resume=resume)
+    for warning in summary["warnings"]:
+        _progress(f"warning: {warning}")
+    _say([*series_verdict(summary), f"saved in {folder}"])
+    for number in numbers:
+        target = folder / f"frame-{number}"
+        check_writable(MPI.COMM_WORLD, target)
+        result = imager.refined(imager.frames.values[number], _progress)
+        for warning in result.summary["warnings"]:
+            _progress(f"warning: {warning}")
+        result.save(target, plot=plot)
+        _say(
+            [
+                f"frame {number}, at {imager.frames.time[number]:g}:",
+                *verdict(result.summary),
+                f"saved in {target}",
+            ]
+        )
+
+
 def simulate(path: Path, folder: Path, *, seed: int | None) -> None:
     """Write simulated data and a case that reconstructs from them."""
     from fem_dot.case.simulation import simulate_case
 
-    written = simulate_case(path, folder, seed=seed, progress=_progress)
-    _say([f"simulated; `fem-dot reconstruct` takes {written}"])
+    if read_case(MPI.COMM_WORLD, path).simulation.duration is None:
+        command, written = "reconstruct", simulate_case(path, folder, seed=seed, progress=_progress)
+    else:
+        from fem_dot.case.recording_simulation import simulate_recording
+
+        command, written = "series", simulate_recording(path, folder, seed=seed, progress=_progress)
+    _say([f"simulated; `fem-dot {command}` takes {written}"])
 
 
 def check(path: Path) -> None:
     """Read and validate a case, and say what was understood."""
+    from fem_dot.case.study import is_series, load_study
     from fem_dot.inversion.setup import describe
+    from fem_dot.series import driver
 
+    if is_series(read_case(MPI.COMM_WORLD, path)):
+        _say([*driver.describe(load_study(path)), f"{path} is ready for `fem-dot series`"])
+        return
     case = load_case(path)
     exports = [f"exports: {', '.join(case.exports)}"] if case.exports else []
     _say([*describe(case.problem, case.settings), *exports, f"{path} is ready to reconstruct"])
@@ -97,10 +151,7 @@ def verdict(summary: dict[str, Any]) -> list[str]:
     ]
     if summary["detected"] and (margin := summary["prior"]["margin"]) is not None:
         lines.append(f"prior: {summary['prior']['chosen']}, ahead by {margin:.3g} in log evidence")
-    if findings := [
-        each["finding"] for each in summary["model_error"].values() if each["estimated"] and each["amplitude"]
-    ]:
-        lines.append(f"allowed for: {'; '.join(findings)}")
+    lines += _allowances(summary)
     for blob in summary["inclusions"][:LISTED_INCLUSIONS]:
         centre = ", ".join(f"{x:.3g}" for x in blob["centre"])
         values, sizes = ("{:.3g} to {:.3g}".format(*blob[key]) for key in ("value_range", "size_range"))
@@ -114,6 +165,35 @@ def verdict(summary: dict[str, Any]) -> list[str]:
     for name, figures in summary.get("comparison", {}).items():
         lines.append(f"{name} against the truth: {Comparison(**figures)}")
     return lines
+
+
+def series_verdict(summary: dict[str, Any]) -> list[str]:
+    """Return the summary of a series in a few lines."""
+    series = summary["series"]
+    trials = f", averaged over {series['trials']} trials" if series["trials"] else ""
+    lines = [
+        ("ambiguous, since the data leave doubt about its source: " * summary["ambiguous"])
+        + summary["verdict"],
+        f"{series['frames']:,} frames of {series['channels']:,} channels{trials}",
+        *_allowances(summary),
+    ]
+    for number, region in enumerate(summary["regions"], 1):
+        centre = ", ".join(f"{x:.3g}" for x in region["centre"])
+        values = ", ".join(
+            f"{name} {region['values'][name]:+.2g} ± {region['std'][name]:.1g} {unit}".strip()
+            for name, unit in series["fields"].items()
+        )
+        lines.append(
+            f"  region {number} at ({centre}), size {region['size']:.2g}: {values}; "
+            f"strongest at {region['peak_time']:.4g} ({series['time_unit']})"
+        )
+    return lines
+
+
+def _allowances(summary: dict[str, Any]) -> list[str]:
+    errors = summary["model_error"].values()
+    findings = [each["finding"] for each in errors if each["estimated"] and each["amplitude"]]
+    return [f"allowed for: {'; '.join(findings)}"] if findings else []
 
 
 def _progress(line: str) -> None:

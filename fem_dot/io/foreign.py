@@ -7,7 +7,8 @@ from fem_dot.errors import InputError
 from fem_dot.io.text import check_file, decode, first_bytes
 
 _TO_SNIRF = "export its raw intensities as SNIRF"
-_TO_TABLE = "export one frame, and a reference, as tables of a,b,m,n,voltage"
+_SERIES = "`fem-dot series` reads it as [data] file; or "
+_TO_TABLE = _SERIES + "export one frame, and a reference, as tables of a,b,m,n,voltage"
 _TO_MESH = "mesh it with tetrahedra, and save that as .msh, .mat, .jmsh, .xdmf or .vtu"
 _SIGNATURES = (
     (r"\A[\s\S]{0,200}Draeger EIT", "a Dräger recording", _TO_TABLE),
@@ -19,7 +20,7 @@ _SIGNATURES = (
 )
 """How the text of each format begins, its name, and what to do."""
 _SUFFIXES = {
-    (".nirs",): ("a Homer recording", _TO_SNIRF),
+    (".nirs",): ("a Homer recording", _SERIES + _TO_SNIRF),
     (".sd", ".sd3d"): ("a Homer probe", "use the SNIRF file that holds it, or a table of optodes"),
     (".jnirs", ".bnirs"): ("a JSNIRF recording", _TO_SNIRF),
     (".wl1", ".wl2", ".nosatflags_wl1", ".nosatflags_wl2"): ("a NIRx recording", _TO_SNIRF),
@@ -29,7 +30,8 @@ _SUFFIXES = {
     (".get",): ("a Göttingen Goe-MF recording", _TO_TABLE),
     (".eit",): ("an impedance tomograph's own recording", _TO_TABLE),
     (".setup",): ("a Sciospec set-up", _TO_TABLE),
-    (".nii", ".nii.gz", ".jnii", ".bnii"): ("a NIfTI volume", _TO_MESH),
+    (".nii", ".nii.gz"): ("a NIfTI volume", "`fem-dot series` takes it as [mesh] file; or " + _TO_MESH),
+    (".jnii", ".bnii"): ("a NIfTI volume", _TO_MESH),
     (".bmsh",): ("a binary JMesh file", "save it as .jmsh or .mat"),
 }
 _COLUMNS = re.compile(r"\b(amplitude|voltage|flux|kind|width|detector)\b", re.IGNORECASE)

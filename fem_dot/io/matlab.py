@@ -71,6 +71,24 @@ def read_structures(path: Path | str, names: Collection[str]) -> dict[str, dict[
     }
 
 
+def read_texts(path: Path | str, name: str) -> list[str]:
+    """The text, or the cells of text, of a variable or of a field such as `SD.SpatialUnit`; [] if absent."""
+    import h5py
+
+    path, (variable, *fields) = check_file(path), name.split(".")
+    with library_errors(path, "a MATLAB file"):
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                if not isinstance(item := file.get(name.replace(".", "/")), h5py.Dataset):
+                    return []
+                cells = [file[each] for each in item[()].ravel()] if item.dtype == h5py.ref_dtype else [item]
+                return ["".join(map(chr, _dataset(path, name, cell).ravel().astype(int))) for cell in cells]
+        item = _load(path, [variable]).get(variable)
+        for key in fields:
+            item = item[key].item() if item is not None and key in (item.dtype.names or ()) else None
+        return [] if item is None else ["".join(map(str, np.ravel(cell))).strip() for cell in np.ravel(item)]
+
+
 def variable_names(path: Path | str) -> list[str]:
     """The names of a file's variables, by which a message can say what kind of file it is."""
     import h5py

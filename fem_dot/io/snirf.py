@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from fem_dot.data import Optodes
 from fem_dot.errors import InputError, Origin
 from fem_dot.io import units
 from fem_dot.io.hdf5 import Group
+from fem_dot.io.landmarks import read_landmarks
 from fem_dot.io.numbers import refuse_rows, whole
 from fem_dot.io.optodes import Probe
 from fem_dot.io.stimuli import read_onsets
@@ -32,6 +33,8 @@ _OTHER_TYPES = {
 }
 _PROCESSED_LABEL = re.compile(r"d?OD|Hb[ORT]|HRF .*|mua|musp", re.IGNORECASE)
 """Some programs give such a label to a channel whose type still says that it is raw."""
+_DENSEST = 200.0
+"""The exponential of a larger optical density would leave the range of the numbers that are read."""
 _MODULES = ("moduleIndex", "sourceModuleIndex", "detectorModuleIndex")
 _FLAT_SHARE, _FLAT_MM = 0.01, 0.5
 """A probe is flat if its heights differ by less than both this share of its extent and this length."""
@@ -63,6 +66,13 @@ class Recording:
     """The times at which each named stimulus starts."""
     onset_notes: dict[str, list[str]]
     """For each stimulus, what was assumed in reading it."""
+    relative: bool = False
+    """The file held optical densities, so a channel's level says nothing of its light."""
+    active: np.ndarray | None = None
+    """False for the channels that the file marks as not to be used."""
+    landmarks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Named places on the head, in the probe's coordinates."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +113,12 @@ class _Channels:
 
 
 def read_recording(
-    path: Path | str, *, block: int | None = None, length_unit: str | None = None
+    path: Path | str, *, block: int | None = None, length_unit: str | None = None, densities: bool = False
 ) -> Recording:
     """Read a file's only block of data, or the one numbered `block`, from 1.
 
-    A `length_unit` takes the place of the one that the file states.
+    A `length_unit` takes the place of the one that the file states. With `densities`, a file of optical
+    densities is accepted too, and they become relative intensities.
     """
     import h5py
 
@@ -119,14 +130,14 @@ def read_recording(
             raise InputError(f"{path}: there is no group /nirs/data1, so the file holds no data")
         if (block is None and len(blocks) > 1) or (block is not None and not 1 <= block <= len(blocks)):
             raise InputError(f"{path}: the file has {len(blocks)} blocks of data; choose one with 'block'")
-        return _read_block(*blocks[(block or 1) - 1], length_unit)
+        return _read_block(*blocks[(block or 1) - 1], length_unit, densities)
 
 
-def _read_block(run: Group, data: Group, length_unit: str | None) -> Recording:
+def _read_block(run: Group, data: Group, length_unit: str | None, densities: bool) -> Recording:
     if "dataTimeSeries" not in data:
         raise InputError(f"{data.at('dataTimeSeries')}: is missing, so the file holds no data")
     # The type comes first, since a file of another type may rightly lack some of the other keys.
-    channels, kind = _read_types(data)
+    channels, kind, logarithmic = _read_types(data, densities)
     raw = np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE))
     tags, layout = run.child("metaDataTags"), run.child("probe")
     series = data.numbers("dataTimeSeries", missing=True)
@@ -135,9 +146,12 @@ def _read_block(run: Group, data: Group, length_unit: str | None) -> Recording:
         raise InputError(f"{data.at('dataTimeSeries')}: has shape {series.shape}, for {len(kind)} channels")
     if data.filled("dataOffset"):
         series = series + data.numbers("dataOffset").ravel()
+    if logarithmic.any():
+        series[:, logarithmic] = np.exp(-np.clip(series[:, logarithmic], -_DENSEST, _DENSEST))
     scale = length_unit and units.millimetres(length_unit)
     advice = "[optics] length_unit can take its place"
-    probe = _read_probe(layout, scale or _unit(tags, "LengthUnit", units.millimetres, None, advice))
+    scale = scale or _unit(tags, "LengthUnit", units.millimetres, None, advice)
+    probe = _read_probe(layout, scale)
     links = np.column_stack(
         [
             channels.index("sourceIndex", len(probe.source_ids), raw),
@@ -154,12 +168,11 @@ def _read_block(run: Group, data: Group, length_unit: str | None) -> Recording:
     seconds = _unit(tags, "TimeUnit", units.seconds, 1.0, "use s, ms or us")
     time = _read_time(data, len(series)) * seconds
     onsets, onset_notes = read_onsets(run, time, seconds)
-    extent = np.ptp(np.vstack([probe.sources.positions, probe.detectors.positions]), axis=0)
     power, gain = (channels.numbers(key) for key in ("sourcePower", "detectorGain"))
     return Recording(
         path=data.path,
         probe=probe,
-        flat=bool(extent[2] <= min(_FLAT_SHARE * extent.max(), _FLAT_MM)),
+        flat=is_flat(probe),
         time=time,
         series=series,
         links=links,
@@ -172,7 +185,15 @@ def _read_block(run: Group, data: Group, length_unit: str | None) -> Recording:
         gain=np.where(gain > 0, gain, np.nan),
         onsets=onsets,
         onset_notes=onset_notes,
+        relative=bool(logarithmic.any()),
+        landmarks=read_landmarks(layout, scale),
     )
+
+
+def is_flat(probe: Probe) -> bool:
+    """Say whether a probe lies in a plane of nearly constant z."""
+    extent = np.ptp(np.vstack([probe.sources.positions, probe.detectors.positions]), axis=0)
+    return bool(extent[2] <= min(_FLAT_SHARE * extent.max(), _FLAT_MM))
 
 
 def _unit(
@@ -187,8 +208,8 @@ def _unit(
     return found
 
 
-def _read_types(data: Group) -> tuple[_Channels, np.ndarray]:
-    """The measurement list and each channel's type, of which some must be raw intensities."""
+def _read_types(data: Group, densities: bool) -> tuple[_Channels, np.ndarray, np.ndarray]:
+    """The measurement list, each channel's type, and which optical densities stand in for raw intensities."""
     groups = (
         [data.child("measurementLists")] if "measurementLists" in data else data.numbered("measurementList")
     )
@@ -198,13 +219,17 @@ def _read_types(data: Group) -> tuple[_Channels, np.ndarray]:
     refuse_rows(np.isnan(stated := channels.numbers("dataType")), channels.at, "dataType is missing")
     stated, labels = whole(stated, channels.at, "dataType"), channels.texts("dataTypeLabel")
     kind = np.where([bool(_PROCESSED_LABEL.fullmatch(label)) for label in labels], _PROCESSED, stated)
+    logarithmic = np.array([densities and label.lower() in ("od", "dod") for label in labels])
+    logarithmic &= not np.isin(kind, (CONTINUOUS, AMPLITUDE)).any()
+    kind = np.where(logarithmic, CONTINUOUS, kind)
     if not np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE)).any():
         label = f", {quoted(labels[0])}" if labels[0] else ""
         raise InputError(
             f"{data.path}: {_OTHER_TYPES.get(int(kind[0]), 'unknown')} data (dataType {stated[0]}{label}) "
             "are not supported; export raw continuous-wave or frequency-domain intensities"
+            + (", or optical densities" if densities else "")
         )
-    return channels, kind
+    return channels, kind, logarithmic
 
 
 def _refuse_local_indices(layout: Group, channels: _Channels, links: np.ndarray, probe: Probe) -> None:

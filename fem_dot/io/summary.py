@@ -20,6 +20,9 @@ FIELDS = "result.vtu"
 FIT = "fit.csv"
 FIGURE = "figure.png"
 FIT_FIGURE = "fit.png"
+FRAMES = "result.vtkhdf"
+ANIMATION = "result.gif"
+COURSES = "result_regions.csv"
 
 
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:

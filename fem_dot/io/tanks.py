@@ -77,7 +77,7 @@ def refuse_other_matlab(path: Path | str) -> None:
     raise InputError(
         f"{path}: MATLAB data are supported only from KTC2023 and KIT4, and not as other matrices such as "
         f"EIDORS's frames (this file has {listed(present) or 'no variables'}); "
-        "export one frame, and a reference, as tables of a,b,m,n,voltage"
+        "`fem-dot series` reads those, or export one frame, and a reference, as tables of a,b,m,n,voltage"
     )
 
 

@@ -40,14 +40,14 @@ def gather(fields: Mapping[str, fem.Function]) -> NodalFields:
     owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
     local_rows = np.asarray(geometry.input_global_indices, dtype=np.int64)
 
-    rows = _stack(comm, local_rows[:owned_nodes])
+    rows = stack(comm, local_rows[:owned_nodes])
     order = np.argsort(rows)
     rows = rows[order]
-    points = _stack(comm, geometry.x[:owned_nodes])[order]
+    points = stack(comm, geometry.x[:owned_nodes])[order]
 
     position = np.zeros(rows.max(initial=-1) + 1, dtype=np.int32)
     position[rows] = np.arange(len(rows))
-    cells = np.sort(position[_stack(comm, local_rows[cell_nodes[:owned_cells]])], axis=1)
+    cells = np.sort(position[stack(comm, local_rows[cell_nodes[:owned_cells]])], axis=1)
     cells = cells[np.lexsort(cells.T[::-1])]
     _orient(points, cells)
 
@@ -59,12 +59,12 @@ def gather(fields: Mapping[str, fem.Function]) -> NodalFields:
         function.x.scatter_forward()
         dof_at_node = np.zeros(len(local_rows), dtype=np.int32)
         dof_at_node[cell_nodes] = dofmap.list
-        whole = _stack(comm, function.x.array.reshape(-1, dofmap.bs)[dof_at_node[:owned_nodes]])[order]
+        whole = stack(comm, function.x.array.reshape(-1, dofmap.bs)[dof_at_node[:owned_nodes]])[order]
         values[name] = whole[:, 0] if dofmap.bs == 1 else whole
     return NodalFields(rows, points, cells, values)
 
 
-def _stack(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+def stack(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """Return the ranks' rows one after another on rank 0, and no rows elsewhere."""
     if comm.size == 1:
         return local

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_dot.io.label_volume import LabelVolume, write_on_grid
 from fem_dot.output.gather import NodalFields
 
 VOXELS_PER_NODE_SPACING = 2
@@ -43,3 +44,20 @@ def write_nifti(folder: Path, nodal: NodalFields, names: list[str], length_unit:
         image.set_qform(affine, code="aligned")
         image.header.set_xyzt_units(UNITS.get(length_unit or "", "unknown"))
         nibabel.save(image, folder / f"result_{name}.nii")
+
+
+def write_in_volume(folder: Path, nodal: NodalFields, names: list[str], volume: LabelVolume) -> None:
+    """Write `result_NAME.nii.gz` on the voxels of the volume that the mesh was made from, 0 outside the mesh."""
+    from scipy import ndimage
+
+    # Only the voxels near a node that holds anything need to be looked up.
+    holding = np.any([nodal.fields[name] != 0 for name in names], axis=0)
+    near, last = np.zeros(volume.labels.shape, bool), np.array(volume.labels.shape)[:, None] - 1
+    near[tuple(np.clip(np.rint(volume.indices(nodal.points[holding])), 0, last).astype(int))] = True
+    edges = np.linalg.norm(nodal.points[nodal.cells[:, 0]] - nodal.points[nodal.cells[:, 1]], axis=1)
+    reach = np.ceil(np.median(edges) / np.linalg.norm(volume.affine[:3, :3], axis=0)).astype(int)
+    near = ndimage.maximum_filter(near, 2 * reach + 1) & (volume.labels > 0)
+    for name, values in sample(nodal, volume.centres(np.argwhere(near)), names).items():
+        image = np.zeros(near.shape, np.float32)
+        image[near] = np.nan_to_num(values)
+        write_on_grid(folder / f"result_{name}.nii.gz", volume, image)

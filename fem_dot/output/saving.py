@@ -47,7 +47,7 @@ def check_writable(comm: MPI.Comm, folder: str | PathLike[str]) -> None:
     """Create the folder, and refuse it now if `save` would refuse it later. Collective."""
 
     def attempt() -> None:
-        with _writing(folder), staging(Path(folder)) as stage:
+        with writing(folder), staging(Path(folder)) as stage:
             (stage / FIELDS).write_text("A full disk takes a new file but not its contents.")
 
     on_root(comm, attempt)
@@ -93,15 +93,15 @@ def save(
         write_summary(stage / SUMMARY, result.summary | additions)
         publish(folder)
         for warning in warnings:
-            _warn(warning)
+            warn(warning)
 
-    with _writing(folder), ExitStack() as held_by_root:
+    with writing(folder), ExitStack() as held_by_root:
         stage = on_root(comm, lambda: held_by_root.enter_context(staging(folder)))
         if "xdmf" in exports or mesh.geometry.index_map().size_global >= LARGE_MESH_NODES:
             _write_xdmf(stage / XDMF_FILES[0], result.fields)
         on_root(comm, lambda: finish(stage))
     if plot:
-        on_root(comm, lambda: _draw_or_warn(folder))
+        on_root(comm, lambda: draw_or_warn(folder))
 
 
 def _write_xdmf(path: Path, fields: Mapping[str, fem.Function]) -> None:
@@ -118,19 +118,19 @@ def _write_xdmf(path: Path, fields: Mapping[str, fem.Function]) -> None:
         raise OSError(f"{path.name}: {error}") from error
 
 
-def _draw_or_warn(folder: Path) -> None:
+def draw_or_warn(folder: Path) -> None:
     try:
         draw(folder)
     except InputError as error:
-        _warn(f"the result is saved, but not drawn. {error}")
+        warn(f"the result is saved, but not drawn. {error}")
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def _writing(folder: str | PathLike[str]) -> Iterator[None]:
+def writing(folder: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:

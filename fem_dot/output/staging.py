@@ -13,10 +13,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_dot.errors import InputError
-from fem_dot.io.summary import FIELDS, FIGURE, FIT, FIT_FIGURE, SUMMARY, load_summary
+from fem_dot.io.summary import ANIMATION, FIELDS, FIGURE, FIT, FIT_FIGURE, SUMMARY, load_summary
 
 STAGE = ".fem_dot-saving"
-STANDARD_FILES = (SUMMARY, FIELDS, FIT, FIGURE, FIT_FIGURE)
+STANDARD_FILES = (SUMMARY, FIELDS, FIT, FIGURE, FIT_FIGURE, ANIMATION)
 
 
 @contextmanager

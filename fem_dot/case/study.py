@@ -1,0 +1,110 @@
+"""From a case file to a study of a recording."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_dot.case.electrode_recording import electrode_study
+from fem_dot.case.loading import build_settings, read_case
+from fem_dot.case.optical_body import optical_body
+from fem_dot.case.optical_recording import read_optical_recording
+from fem_dot.case.schema import CaseFile
+from fem_dot.errors import InputError
+from fem_dot.io.label_volume import is_volume
+from fem_dot.io.matlab import variable_names
+from fem_dot.runtime.parallel import on_root
+from fem_dot.series.imager import Imager
+from fem_dot.series.study import Study, Timing
+from fem_dot.settings import Settings
+
+
+def load_imager(
+    path: str | PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    progress: Callable[[str], None] | None = None,
+) -> Imager:
+    """Return the imager for further frames of the instrument whose recording a case file names. Collective."""
+    return Imager(load_study(Path(path), comm), progress=progress)
+
+
+def load_study(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Study:
+    """Read a case file and all that it names. Collective; bad input raises `InputError` on every rank."""
+    case = read_case(comm, path)
+    table, options, settings = case.data, case.series, build_settings(path, case)
+    if table.file is None:
+        advice = "; `fem-dot simulate` makes one" if case.simulation.duration else ""
+        raise InputError(f'{path}: the key "file" is missing in [data]{advice}')
+    if table.reference is not None and (table.baseline or table.stimulus is not None or options.onsets):
+        raise InputError(f"{path}: [data] has both a reference and a baseline or stimulus; keep one")
+    if table.stimulus is not None and options.onsets is not None:
+        raise InputError(f"{path}: it has both [data] stimulus and [series] onsets; keep one")
+    for key in ("window", "baseline"):
+        if (span := getattr(table, key)) is not None and span[0] > span[1]:
+            raise InputError(f"{path}: [data] {key} is {list(span)}; the start must come first")
+    if stray := {*(case.output.exports or ())} - {"nifti"}:
+        raise InputError(f'{path}: [output] exports has "{min(stray)}", but a series exports only "nifti"')
+    optical = on_root(comm, lambda: _is_optical(case))
+    foreign = {"[electrodes]": case.electrodes} if optical else {"[optics]": case.optics}
+    foreign |= {} if optical else {"[series] brain_depth": options.brain_depth}
+    for name in (name for name, given in foreign.items() if given is not None):
+        raise InputError(f"{path}: {name} does not go with the data in {table.file.name}")
+    study = (_optical_study if optical else electrode_study)(comm, path, case, settings)
+    time = study.timing.time
+    if not len(time) or not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
+        sample = 2 + int(np.argmin(np.diff(time, append=np.nan) > 0))
+        raise InputError(f"{table.file}: the time does not increase at sample {min(sample, len(time))}")
+    timing = replace(
+        study.timing,
+        onsets=np.unique(options.onsets) if options.onsets else study.timing.onsets,
+        window=table.window,
+        baseline=table.baseline,
+        drift_period=options.drift_period,
+        significance=options.significance,
+    )
+    exports = ["nifti"] * is_volume(case.mesh.file) if case.output.exports is None else case.output.exports
+    return replace(study, timing=timing, exports=tuple(exports))
+
+
+def is_series(case: CaseFile) -> bool:
+    """Say whether a case is one for `fem-dot series` rather than for `fem-dot reconstruct`."""
+    table, mesh = case.data, case.mesh
+    if table.file is None:
+        return False
+    if case.series != type(case.series)() or is_volume(mesh.file) or mesh.outline or mesh.shape == "chest":
+        return True
+    if table.suffix == ".snirf":
+        # A single image needs to be told what its coefficients are.
+        return not case.coefficients and not (case.optics and case.optics.extinction) and mesh.file is None
+    return (
+        table.suffix in (".nirs", ".get", ".eit")
+        or table.file.is_dir()
+        or bool(table.variable or table.frame_rate)
+    )
+
+
+def _is_optical(case: CaseFile) -> bool:
+    assert case.data.file is not None
+    if case.data.suffix == ".mat":
+        return {"d", "SD"} <= {*variable_names(case.data.file)}
+    return case.data.suffix in (".snirf", ".nirs")
+
+
+def _optical_study(comm: MPI.Comm, path: Path, case: CaseFile, settings: Settings) -> Study:
+    recording = on_root(comm, lambda: read_optical_recording(path, case))
+    body = optical_body(comm, path, case, recording.data, recording.landmarks, flat=recording.flat)
+    return Study(
+        problem=body.problem,
+        settings=settings,
+        readings=recording.readings,
+        timing=Timing(time=recording.time, onsets=recording.onsets),
+        brain=body.brain,
+        scalp=body.scalp,
+        volume=body.volume,
+        facts=body.facts,
+        notes=(*recording.notes, *body.notes),
+    )

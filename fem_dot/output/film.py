@@ -1,0 +1,109 @@
+"""Save a series: its frames a few at a time, then the rest of its files as one set, and then the figures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from fem_dot.errors import InputError
+from fem_dot.io import film as files
+from fem_dot.io.label_volume import LabelVolume
+from fem_dot.io.summary import COURSES, FIT, FRAMES, SUMMARY, write_fit, write_summary
+from fem_dot.output.gather import NodalFields, gather, stack
+from fem_dot.output.nifti import write_in_volume, write_nifti
+from fem_dot.output.saving import check_writable, draw_or_warn, warn, writing
+from fem_dot.output.staging import is_foreign, publish, staging
+from fem_dot.runtime.parallel import agreed, on_root
+
+UNFINISHED = "series-unfinished.vtkhdf"
+CHUNK_VALUES = 2**22
+"""So many nodal values of a field are held at a time, however many frames there are."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Film:
+    """A film is what the folder of a series holds. Nodal arrays have an entry for each owned node."""
+
+    space: fem.FunctionSpace
+    numbers: np.ndarray
+    """These are the nodes' rows in the input."""
+    time: np.ndarray
+    names: Sequence[str]
+    images: Callable[[slice], np.ndarray]
+    """It gives some frames of the named fields, with shape (fields, nodes, frames)."""
+    nodal: Mapping[str, np.ndarray]
+    """These fields are the same in all frames."""
+    fingerprint: str
+    summary: Mapping[str, Any]
+    channels: Mapping[str, np.ndarray]
+    courses: Mapping[str, np.ndarray]
+    volume: LabelVolume | None
+    exports: Sequence[str]
+
+
+def check_film(comm: MPI.Comm, folder: Path) -> None:
+    """Create the folder, and refuse it now if `save_film` would refuse it later. Collective."""
+    check_writable(comm, folder)
+    if on_root(comm, lambda: is_foreign(folder, FRAMES)):
+        raise InputError(
+            f"{folder / FRAMES}: in the way, and not part of an earlier result; "
+            "move it, or choose another output folder"
+        )
+
+
+def save_film(film: Film, folder: Path, *, progress: Callable[[str], None], plot: bool, resume: bool) -> None:
+    """Write a series in place of the folder's earlier result. `resume` keeps frames already written. Collective."""
+    comm, unfinished, functions = film.space.mesh.comm, folder / UNFINISHED, {}
+    for name, values in film.nodal.items():
+        functions[name] = fem.Function(film.space)
+        functions[name].x.array[: len(values)] = values
+    nodal, order = gather(functions), np.argsort(stack(comm, film.numbers))
+    step, count = max(CHUNK_VALUES // film.space.dofmap.index_map.size_global, 1), len(film.time)
+
+    def begin() -> int:
+        if not (done := resume and files.frames_written(unfinished, film.fingerprint)):
+            constant = {**nodal.fields, "node": nodal.rows + 1}
+            files.create_film(
+                unfinished, nodal.points, nodal.cells, film.time, film.names, constant, film.fingerprint
+            )
+        progress(f"writing frames {done + 1:,} to {count:,}" if done < count else "all frames are written")
+        return int(done)
+
+    with writing(folder):
+        for start in range(on_root(comm, begin), count, step):
+            with agreed(comm):
+                images = film.images(slice(start, start + step))
+            whole = [stack(comm, image)[order].T for image in images]
+            with agreed(comm):
+                if comm.rank == 0:
+                    files.append_frames(unfinished, start, dict(zip(film.names, whole, strict=True)))
+        on_root(comm, lambda: _finish(film, folder, nodal))
+    if plot:
+        on_root(comm, lambda: draw_or_warn(folder))
+
+
+def _finish(film: Film, folder: Path, nodal: NodalFields) -> None:
+    with staging(folder) as stage:
+        write_fit(stage / FIT, film.channels)
+        write_fit(stage / COURSES, film.courses)
+        names = [name for name in nodal.fields if name.startswith(("image_", "std_"))]
+        if "nifti" in film.exports and film.volume is not None:
+            write_in_volume(stage, nodal, names, film.volume)
+        elif "nifti" in film.exports:
+            write_nifti(stage, nodal, names, film.summary["length_unit"])
+        warnings = []
+        for path in sorted(stage.iterdir()):
+            if is_foreign(folder, path.name):
+                warnings.append(f"{folder / path.name} is not from an earlier result, so it was not replaced")
+                path.unlink()
+        (folder / UNFINISHED).replace(stage / FRAMES)
+        listed = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
+        additions = {"warnings": [*film.summary["warnings"], *warnings], "files": listed}
+        write_summary(stage / SUMMARY, {**film.summary, **additions})
+        publish(folder)
+    for warning in warnings:
+        warn(warning)

@@ -1,0 +1,1 @@
+"""Recordings: many frames on one linearisation. `driver.py` lists the stages."""

@@ -1,0 +1,58 @@
+"""What is done to each channel along time. Arrays have a row a sample, and nothing here communicates."""
+
+import numpy as np
+from scipy import ndimage
+
+from fem_dot.inversion.likelihood.whitening import MEDIAN_OF_NORMAL
+
+SPIKE_SECONDS = 5.0
+"""A running median of this length ignores a jolt of up to two seconds, and follows a haemodynamic change."""
+SPIKE = 5.0
+"""A sample belongs to a spike if it is this many of the channel's usual deviations from that median."""
+FEWEST_FOR_NOISE = 8
+
+
+def logarithms(series: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Return ln(reading / reference), which is NaN where a reading is missing or has changed its sign."""
+    ratios = series / reference
+    return np.log(np.where((ratios > 0) & (ratios < np.inf), ratios, np.nan))
+
+
+def filled(values: np.ndarray) -> np.ndarray:
+    """Return the values with straight lines across their gaps."""
+    values, steps = values.copy(), np.arange(len(values))
+    for column in values.T:
+        if (gaps := np.isnan(column)).any():
+            column[gaps] = 0 if gaps.all() else np.interp(steps[gaps], steps[~gaps], column[~gaps])
+    return values
+
+
+def sample_noise(values: np.ndarray) -> np.ndarray:
+    """Return each channel's white noise, from third differences, which a smooth signal hardly enters."""
+    return np.median(np.abs(np.diff(values, 3, axis=0)), axis=0) / (MEDIAN_OF_NORMAL * np.sqrt(20))
+
+
+def without_spikes(values: np.ndarray, step: float) -> tuple[np.ndarray, float]:
+    """Return the values with motion spikes bridged, and the share of the samples that they took.
+
+    `step` is the time between samples. Samples outside spikes stay as they are, and so does a lasting jump.
+    """
+    size = 2 * round(SPIKE_SECONDS / step / 2) + 1
+    if not 5 <= size <= len(values):
+        return values, 0.0
+    medians = np.column_stack([ndimage.median_filter(column, size, mode="mirror") for column in values.T])
+    misses = np.abs(values - medians)
+    # A smooth stretch equals its own median, so the scale comes from the larger misses.
+    usual = np.maximum(np.quantile(misses, 0.8, axis=0) / 1.28, sample_noise(values))
+    spikes = misses > SPIKE * usual
+    # The flanks of a spike are below the limit, but no less false.
+    spikes = ndimage.maximum_filter1d(spikes, 2 * max(size // 8, 1) + 1, axis=0)
+    return filled(np.where(spikes, np.nan, values)), float(spikes.mean())
+
+
+def without_drift(values: np.ndarray, time: np.ndarray, period: float) -> np.ndarray:
+    """Return the values less their best fit by a line and by cosines that are slower than the period."""
+    places = (time - time[0]) / np.ptp(time)
+    waves = np.cos(np.pi * np.outer(places, np.arange(1 + int(2 * np.ptp(time) / period))))
+    basis = np.linalg.qr(np.column_stack([places, waves]))[0]
+    return values - basis @ (basis.T @ values)

@@ -1,0 +1,170 @@
+"""The verdict on a recording, the one image that sums it up, and that image's strongest regions."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.signal import find_peaks
+
+from fem_dot.algebra.dense import principal_axes
+from fem_dot.data import ElectrodeData
+from fem_dot.geometry.graph import BALL
+from fem_dot.inversion.evidence import SIGNIFICANT
+from fem_dot.inversion.likelihood.budget import BESIDE_SIGNAL
+from fem_dot.runtime.parallel import largest, total
+from fem_dot.series.imager import Imager
+from fem_dot.series.response import FEWEST_TRIALS, ResponseTest, Scorer
+
+SAMPLED_NODES = (300, 1500)
+"""Time courses at between so many nodes, one for every two channels, stand for the whole image."""
+MOST_REGIONS = 4
+REGION_LEVEL = 0.5
+"""A region is a connected part where the image passes this share of its peak."""
+REGION_SIGNIFICANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`image` has a row for each field and a column for each owned node."""
+
+    detected: bool
+    verdict: str
+    image: np.ndarray
+    picture: dict[str, Any]
+    """This says what the image is: a `response`, a `tidal` change or the `strongest frame`."""
+    ambiguous: bool = False
+    p_value: float | None = None
+    regions: list[dict[str, Any]] = field(default_factory=list)
+    courses: dict[str, np.ndarray] = field(default_factory=dict)
+    """These are the means of each field over each region, frame by frame."""
+    notes: list[str] = field(default_factory=list)
+
+
+def assess(imager: Imager) -> Findings:
+    """Decide whether the frames show anything, and say what. Collective."""
+    frames, study, graph, notes = imager.frames, imager.study, imager.graph, []
+    sampled = imager.functionals(_sampled_nodes(imager))
+    test, doubtful = None, imager.fit.margin < BESIDE_SIGNAL
+    if frames.trials is not None and len(frames.trials.starts) >= FEWEST_TRIALS:
+        courses = frames.trials.values @ sampled.reshape(-1, sampled.shape[2]).T
+        test = Scorer(courses, len(frames.time)).test(frames.trials.starts)
+    elif frames.trials is not None:
+        notes.append(f"fewer than {FEWEST_TRIALS} trials cannot tell a response from spontaneous changes")
+    if not imager.separates:
+        notes.append(
+            "the probe has no short channels, so a local change in the scalp would pass for the brain's"
+        )
+    p_value = None if test is None else test.p_value()
+    where = "" if study.brain is None else " in the brain"
+    verdict = None
+    if p_value is not None and p_value > study.timing.significance:
+        verdict = f"no response{where} beyond what random onsets give (p = {p_value:.2g})"
+    elif imager.fit.margin < SIGNIFICANT:
+        verdict = f"nothing detected{where} beyond the noise" + (" and the scalp's changes" if where else "")
+    if verdict:
+        empty = np.zeros((len(imager.units), graph.layout.owned))
+        return Findings(False, verdict, empty, {"kind": "nothing"}, p_value=p_value, notes=notes)
+    weights, picture = _picture(imager, frames.values @ sampled[0].T)
+    image = imager.images((weights @ frames.values)[None])[..., 0]
+    regions, courses = _regions(imager, image, test)
+    verdict = (
+        f"a change is detected{where}"
+        if test is None
+        else f"a response is detected{where} (p = {p_value:.2g})"
+    )
+    return Findings(True, verdict, image, picture, doubtful or bool(notes), p_value, regions, courses, notes)
+
+
+def _sampled_nodes(imager: Imager) -> sparse.csr_array:
+    """Return rows that pick nodes in proportion to their volume and to how well they are seen."""
+    graph, count = imager.graph, int(np.clip(len(imager.fit.noise) // 2, *SAMPLED_NODES))
+    # Rounding keeps the choice the same on any number of ranks.
+    seen = np.round(imager.seen / largest(graph.layout.comm, imager.seen), 1)
+    chosen = graph.scattered(graph.mass * (seen if imager.study.brain is not None else 1), count)[0]
+    nodes = np.flatnonzero(np.isin(graph.numbers[: graph.layout.owned], chosen))
+    places = np.searchsorted(chosen, graph.numbers[nodes]), nodes
+    return sparse.csr_array((np.ones(len(nodes)), places), (len(chosen), graph.layout.owned))
+
+
+def _picture(imager: Imager, samples: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the frames' weights in the image that sums them up, and its description."""
+    time, weights = imager.frames.time, np.zeros(len(samples))
+    if imager.frames.trials is not None:
+        main = principal_axes(samples)[0][:, 0]
+        during = main / main[np.abs(main).argmax()] >= 0.5
+        return during / during.sum(), {"kind": "response", "times": time[during][[0, -1]].tolist()}
+    if isinstance(imager.study.problem.data, ElectrodeData) and len(time) > 4:
+        full, empty = _breaths(samples, known=imager.study.chest)
+        if len(full):
+            np.add.at(weights, full, 1 / len(full))
+            np.add.at(weights, empty, -1 / len(full))
+            period = float(np.median(np.diff(time[full]))) if len(full) > 1 else None
+            return weights, {"kind": "tidal", "breaths": len(full), "period": period}
+    weights[strongest := np.sum(samples**2, axis=1).argmax()] = 1
+    return weights, {"kind": "strongest frame", "times": [float(time[strongest])] * 2}
+
+
+def _breaths(samples: np.ndarray, *, known: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frames at which the lungs are full, and for each the frame at which they were last empty.
+
+    Air lowers the conductivity. Unless the body is `known` to be a chest, one pattern must swell and fade
+    several times, which an object that moves about does not.
+    """
+    air = -samples.mean(axis=1)
+    padded = np.concatenate([[air.min()], air, [air.min()]]) if known else np.pad(air, 1, "edge")
+    full = find_peaks(padded, prominence=np.ptp(np.quantile(air, [0.05, 0.95])) / 3)[0] - 1
+    strengths = principal_axes(samples - samples.mean(axis=0))[1] ** 2
+    if not known and (len(full) < 3 or strengths[0] < 0.6 * strengths.sum()):
+        return full[:0], full[:0]
+    if len(full) == 1:
+        return full, air.argmin(keepdims=True)
+    inner = full[:-1] if len(full) > 2 and full[-1] == len(air) - 1 else full
+    return inner[1:], np.array([a + air[a:b].argmin() for a, b in zip(inner, inner[1:], strict=False)], int)
+
+
+def _regions(
+    imager: Imager, image: np.ndarray, test: ResponseTest | None
+) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+    """Return the regions that stand clear of their uncertainty, the strongest first, and their courses."""
+    graph, frames, names = imager.graph, imager.frames, list(imager.units)
+    layout, first = graph.layout, graph.layout.extended(image[0].astype(float))
+    peak, members = largest(layout.comm, np.abs(first)), []
+    for sign in (1, -1):
+        count, labels = graph.components(sign * first >= REGION_LEVEL * peak)
+        members += [labels[: layout.owned] == label for label in range(count)]
+    masses = np.array(members) * graph.mass
+    strengths = total(layout.comm, masses @ np.abs(image[0]))
+    masses = masses[np.argsort(-strengths)[:MOST_REGIONS]]
+    volumes = total(layout.comm, masses.sum(axis=1))
+    weights, regions, courses = masses / volumes[:, None], [], {}
+    for mean, volume, rows in zip(
+        weights, volumes, imager.functionals(sparse.csr_array(weights)).swapaxes(0, 1), strict=True
+    ):
+        values, std = (
+            total(layout.comm, image @ mean),
+            total(layout.comm, np.array([*imager.std.values()]) @ mean),
+        )
+        course, p_value = frames.values @ rows.T, None
+        if test is not None and frames.trials is not None:
+            p_value = test.p_value(
+                Scorer(frames.trials.values @ rows.T, len(course))(frames.trials.starts).max()
+            )
+        if abs(values[0]) < std[0] or (p_value or 0) > max(
+            REGION_SIGNIFICANCE, imager.study.timing.significance
+        ):
+            continue
+        centre = total(layout.comm, (mean * image[0]) @ graph.coordinates[: layout.owned]) / values[0]
+        regions.append(
+            {
+                "centre": centre.tolist(),
+                "depth": float(imager.setup.measurements.surface.project(centre[None]).distances[0]),
+                "size": float(2 * (volume / BALL[graph.dim]) ** (1 / graph.dim)),
+                "values": dict(zip(names, values.tolist(), strict=True)),
+                "std": dict(zip(names, std.tolist(), strict=True)),
+                "peak_time": float(frames.time[np.argmax(course[:, 0] * values[0])]),
+                "p_value": p_value,
+            }
+        )
+        courses |= {f"{name}_{len(regions)}": each for name, each in zip(names, course.T, strict=True)}
+    return regions, courses

@@ -1,0 +1,109 @@
+"""Everything that is learnt once from a study, and that a checkpoint keeps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_dot.data import OptodeData
+from fem_dot.inversion.likelihood.assembly import fixed_amplitudes
+from fem_dot.inversion.likelihood.budget import Amplitude
+from fem_dot.inversion.setup import Setup
+from fem_dot.io.notes import listed
+from fem_dot.series import estimator
+from fem_dot.series.budget import Budget, estimate
+from fem_dot.series.frames import Frames
+from fem_dot.series.layers import Layer
+from fem_dot.series.linearisation import fields_of, linearise
+from fem_dot.series.study import Study
+from fem_dot.series.variances import Term
+
+PARTS = {"scalp": "blood in the scalp varies by about {}", "systemic": "the whole head varies by about {}"}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit does not depend on the partition of the mesh, and every rank holds it."""
+
+    estimator: estimator.Estimator
+    layers: list[int]
+    """These of the layers make up the image."""
+    predicted: np.ndarray
+    noise: np.ndarray
+    """This is each channel's independent error in a frame."""
+    margin: float
+    """This is the log evidence for an image, over that for none."""
+    report: dict[str, Any]
+    """These are entries of the summary."""
+    notes: list[str]
+
+
+def fit(
+    study: Study, setup: Setup, frames: Frames, layers: Sequence[Layer], say: Callable[[str], None]
+) -> Fit:
+    """Linearise, maximise the evidence, and form the estimator. Collective."""
+    say("linearising about the background")
+    linear, (fields, loadings) = linearise(setup, layers), fields_of(setup)
+    terms = [Term(layer.part, loadings, each) for layer, each in zip(layers, linear.effects, strict=True)]
+    say("estimating the prior, the noise and the model errors")
+    fixed, stated = fixed_amplitudes(setup), study.readings.noise is not None
+    budget = estimate(
+        frames, _places(setup), terms, linear.families, setup.errors.signal_family, fixed, stated=stated
+    )
+    used = [k for k, term in enumerate(terms) if term.name == "image" and term in budget.variances]
+    say("forming the estimator")
+    solved = estimator.solve(budget, [terms[k] for k in used])
+
+    def deviations(k: int) -> dict[str, float]:
+        return dict(zip(fields, np.sqrt(np.diag(budget.variances[terms[k]])).tolist(), strict=True))
+
+    amplitudes = _amplitudes(budget, fixed)
+    for part in dict.fromkeys(term.name for term in terms if term.name in PARTS):
+        variance = sum(value[0, 0] for term, value in budget.variances.items() if term.name == part)
+        name, unit = next(iter(fields.items()))
+        amplitudes[part] = Amplitude(float(np.sqrt(variance)), unit, PARTS[part] + f" of {name}", True)
+    report = {
+        "prior": {
+            "chosen": "smooth",
+            "margin": budget.margin,
+            "layers": [{"spacing": layers[k].spacing, "deviation": deviations(k)} for k in used],
+        },
+        "independent_frames": budget.independent_frames,
+        "model_error": {
+            name: {
+                "amplitude": each.value,
+                "unit": each.unit,
+                "estimated": each.estimated,
+                "finding": str(each),
+            }
+            for name, each in amplitudes.items()
+        },
+    }
+    notes = list(linear.notes)
+    if budget.erratic.any():
+        names = listed(np.array(study.readings.names)[budget.erratic].tolist())
+        notes.append(
+            f"{budget.erratic.sum()} channels disagree with the others, and get little weight ({names})"
+        )
+    return Fit(solved, used, linear.predicted, budget.noise, budget.margin, report, notes)
+
+
+def _amplitudes(budget: Budget, fixed: dict[str, float]) -> dict[str, Amplitude]:
+    return {
+        each.name: Amplitude(
+            float(np.sqrt(np.sum(budget.variances.get(term, 0)))),
+            each.unit,
+            each.finding,
+            each.name not in fixed,
+        )
+        for term, each in budget.families.items()
+    }
+
+
+def _places(setup: Setup) -> np.ndarray:
+    """Return a place for each channel, so that those which see the same tissue lie together."""
+    data = setup.problem.data
+    if not isinstance(data, OptodeData):
+        return setup.measurements.data.positions
+    return (data.sources.positions[data.links[:, 0]] + data.detectors.positions[data.links[:, 1]]) / 2

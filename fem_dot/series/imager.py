@@ -1,0 +1,160 @@
+"""An imager takes a frame of readings to an image, by one product of matrices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sparse
+
+from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.errors import InputError
+from fem_dot.inversion.driver import reconstruct
+from fem_dot.inversion.setup import Setup
+from fem_dot.result import Result
+from fem_dot.runtime.parallel import on_root, total
+from fem_dot.runtime.threads import shared_cores
+from fem_dot.series import checkpoint as checkpoints
+from fem_dot.series.cleaning import logarithms
+from fem_dot.series.fitting import fit
+from fem_dot.series.frames import Frames, frames_of
+from fem_dot.series.layers import layers_of
+from fem_dot.series.linearisation import fields_of
+from fem_dot.series.study import Study
+from fem_dot.settings import Settings
+
+SHORTER = 2 / 3
+"""A channel sees mostly the scalp if it is shorter than this share of the long ones."""
+
+
+def study_frames(study: Study) -> Frames:
+    """Return the frames of a study, and name its file in any error."""
+    data = study.problem.data
+    try:
+        return frames_of(study.readings, study.timing, haemodynamic=isinstance(data, OptodeData))
+    except InputError as error:
+        raise InputError(f"{data.origin.name}: {error}") from None
+
+
+def prepare(study: Study) -> tuple[Setup, Frames]:
+    """Check a study and make its frames, without solving anything. Collective."""
+    data, frames = study.problem.data, study_frames(study)
+    problem = replace(study.problem, data=_with_readings(data, frames.reference, None, frames.noise))
+    # The method and the prior are those of a refinement, and the linearisation has its own.
+    kept = {
+        key: getattr(study.settings, key) for key in ("degree", "model_error", "model_weight", "memory_gb")
+    }
+    return Setup(problem, Settings(petsc_options=study.settings.petsc_options, **kept)), frames
+
+
+class Imager:
+    """An imager maps one frame of an instrument's readings to the change that it shows.
+
+    `load_imager` makes one, and learns the noise, the model errors and the prior from the case's recording.
+    Under MPI its arrays have an entry for each node that the rank owns.
+    """
+
+    points: np.ndarray
+    """These are the nodes' coordinates, with shape (nodes, 3)."""
+    units: dict[str, str]
+    """This holds the unit of each field that is imaged."""
+    std: dict[str, np.ndarray]
+    """This holds each field's posterior deviation in a frame like the recording's."""
+    seen: np.ndarray
+    """This is the share of each node's prior variance that a frame takes away."""
+
+    def __init__(
+        self,
+        study: Study,
+        *,
+        progress: Callable[[str], None] | None = None,
+        checkpoint: Path | None = None,
+        resume: bool = False,
+    ) -> None:
+        comm = study.problem.mesh.comm
+
+        def say(line: str) -> None:
+            on_root(comm, lambda: progress(line) if progress else None)
+
+        with shared_cores(comm):
+            self.study, (self.setup, self.frames) = study, prepare(study)
+            self.graph, self.units = self.setup.unknowns.graph, fields_of(self.setup)[0]
+            self.separates = study.brain is None or _has_short_channels(self.setup.problem.data)
+            """Whether the probe can tell a local change in the scalp from one in the brain."""
+            layers = layers_of(study, self.setup, scalp=self.separates)
+            self.fingerprint = checkpoints.fingerprint(study, self.setup, self.frames)
+            stored = checkpoints.load(comm, checkpoint, self.fingerprint) if checkpoint and resume else None
+            self.fit = stored or fit(study, self.setup, self.frames, layers, say)
+            if stored:
+                say("resuming with the stored estimator")
+            elif checkpoint:
+                on_root(comm, lambda: checkpoints.save(checkpoint, self.fingerprint, self.fit))
+        owned = self.graph.layout.owned
+        self._basis = sparse.hstack([layers[k].basis[:owned] for k in self.fit.layers], "csr", np.float32)
+        self.points = np.pad(self.graph.coordinates[:owned], ((0, 0), (0, 3 - self.graph.dim)))
+        deviations, self.seen = self.fit.estimator.deviations(self._basis)
+        self.std = dict(zip(self.units, deviations, strict=True))
+
+    def __call__(self, readings: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each field's change since the recording's reference. Nothing is communicated.
+
+        `readings` are one frame in the file's order, with the channels that are left out. A reading that is
+        missing, or has changed its sign, counts as unchanged.
+        """
+        frame = self._frame(readings).astype(np.float32)
+        coefficients = self.fit.estimator.gain @ frame
+        return {name: self._basis @ each for name, each in zip(self.units, coefficients, strict=True)}
+
+    def refine(self, readings: np.ndarray, *, progress: Callable[[str], None] | None = None) -> Result:
+        """Reconstruct one frame with the nonlinear model and the case's settings. Collective."""
+        return self.refined(self._frame(readings), progress)
+
+    def refined(self, frame: np.ndarray, progress: Callable[[str], None] | None) -> Result:
+        """Do as `refine` does, for a frame that is already ln(reading / reference)."""
+        problem, reference = self.setup.problem, self.frames.reference
+        if isinstance(problem.data, OptodeData):
+            # Only changes are known of a recording, whose channels each have a gain of their own.
+            reference = np.exp(self.fit.predicted)
+        # The noise of a frame is that of a difference between two measurements.
+        data = _with_readings(problem.data, reference * np.exp(frame), reference, self.fit.noise / np.sqrt(2))
+        return reconstruct(replace(problem, data=data), self.study.settings, progress=progress)
+
+    def images(self, frames: np.ndarray) -> np.ndarray:
+        """Return the images of rows of ln(reading / reference), with shape (fields, nodes, frames)."""
+        return np.array(
+            [self._basis @ each for each in self.fit.estimator.gain @ frames.T.astype(np.float32)]
+        )
+
+    def functionals(self, weights: sparse.sparray) -> np.ndarray:
+        """Return what takes a frame to weighted sums over the nodes, as (fields, sums, channels). Collective."""
+        rows = total(self.graph.layout.comm, (weights @ self._basis).toarray())
+        return rows.astype(np.float32) @ self.fit.estimator.gain
+
+    def _frame(self, readings: np.ndarray) -> np.ndarray:
+        layout, readings = self.study.readings, np.asarray(readings, float)
+        if readings.shape != (layout.count,):
+            raise InputError(f"a frame must hold {layout.count} readings, but its shape is {readings.shape}")
+        frame = logarithms(readings[layout.columns], self.frames.reference)
+        frame[np.isnan(frame)] = 0
+        return frame
+
+
+def _has_short_channels(data: OptodeData) -> bool:
+    ends = data.sources.positions[data.links[:, 0]], data.detectors.positions[data.links[:, 1]]
+    distances = np.linalg.norm(ends[0] - ends[1], axis=1)
+    return bool(np.mean(distances < SHORTER * np.quantile(distances, 0.8)) >= 0.1)
+
+
+def _with_readings(
+    data: OptodeData | ElectrodeData, values: np.ndarray, reference: np.ndarray | None, noise: np.ndarray
+) -> OptodeData | ElectrodeData:
+    """Return the instrument with these readings of its channels, and this relative noise."""
+    if isinstance(data, OptodeData):
+        return replace(data, amplitude=values, reference_amplitude=reference, channel_noise=noise)
+    assert data.voltages is not None
+    tables = np.full((3, *data.voltages.shape), np.nan)
+    level = values if reference is None else reference
+    tables[:, ~np.isnan(data.voltages)] = values, level, noise * np.abs(level)
+    return replace(
+        data, voltages=tables[0], reference=None if reference is None else tables[1], channel_noise=tables[2]
+    )
