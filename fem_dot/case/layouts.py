@@ -65,7 +65,9 @@ def flux_samples(points: np.ndarray, fluxes: int | Sequence[Sequence[float]], or
     )
 
 
-def slab_under(data: OptodeData, cell_size: float | None, depth: float | None) -> MeshTable:
+def slab_under(
+    data: OptodeData, cell_size: float | None, depth: float | None, finest: float = SLAB_FINEST_MM
+) -> MeshTable:
     """A box whose top face carries a flat probe, in the probe's own coordinates."""
     sources, detectors = data.sources.positions, data.detectors.positions
     reach = float(np.median(np.linalg.norm(sources[data.links[:, 0]] - detectors[data.links[:, 1]], axis=1)))
@@ -73,7 +75,7 @@ def slab_under(data: OptodeData, cell_size: float | None, depth: float | None) -
     places = np.vstack([sources, detectors])
     corner = places.min(axis=0) - [margin, margin, depth]
     size = places.max(axis=0) + [margin, margin, 0] - corner
-    step = cell_size or max(SLAB_FINEST_MM, (size.prod() / SLAB_VERTICES) ** (1 / 3))
+    step = cell_size or max(finest, (size.prod() / SLAB_VERTICES) ** (1 / 3))
     cells = [int(np.ceil(side / step)) for side in size]
     return MeshTable(shape="box", size=size.tolist(), cells=cells, corner=corner.tolist())
 

@@ -24,6 +24,7 @@ from fem_dot.models.optics import SCATTER
 from fem_dot.problem import Coefficient, Problem
 from fem_dot.runtime.parallel import agreed, largest, on_root
 from fem_dot.series import tissues
+from fem_dot.series.layers import depths_below
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def _plain_body(
     else:
         allow_only(path, "mesh", table, ("cell_size", "height"), "the slab under a flat probe")
         places = places * [1, 1, 0] + [0, 0, np.median(places[:, 2])]
-        slab = slab_under(heads.moved(data, places), table.cell_size, table.height)
+        slab = slab_under(heads.moved(data, places), table.cell_size, table.height, heads.CELL_MM)
         body = build_shape(comm, path, slab, None, case.solver.memory_gb)
     dim = body.mesh.geometry.dim
     data = heads.moved(data, rows.in_dimension(places, dim, data.sources.origin))
@@ -120,19 +121,7 @@ def _plain_body(
     points = fem.functionspace(body.mesh, ("Lagrange", 1)).tabulate_dof_coordinates()[:, :dim]
     if table.file is None and table.shape is None:
         return body, data, tissues.layered(places[0, 2] - points[:, 2], depth)
-    return body, data, tissues.layered(_depths(Surface(body.mesh), points), depth)
-
-
-def _depths(surface: Surface, points: np.ndarray) -> np.ndarray:
-    """Return how far this rank's points are from the surface. The ranks ask in turn, a few at a time."""
-    comm, depths = surface.comm, np.zeros(len(points))
-    for rank, count in enumerate(comm.allgather(len(points))):
-        for start in range(0, count, 10_000):
-            part = slice(start, start + 10_000)
-            distances = surface.project(comm.bcast(points[part], root=rank)).distances
-            if rank == comm.rank:
-                depths[part] = distances
-    return depths
+    return body, data, tissues.layered(depths_below(Surface(body.mesh), points), depth)
 
 
 def _coefficient(

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,11 @@ FILES = {
 MARK = "# Written by `fem-dot simulate`, which may replace this file and the data beside it.\n"
 
 
-def check_folder(path: Path, case: CaseFile, folder: Path) -> None:
-    """Create the folder. Refuse it if the simulation would replace its own input, or measured data."""
+def check_folder(path: Path, case: CaseFile, folder: Path, names: Sequence[str] = ()) -> None:
+    """Create the folder. Refuse it if the simulation would replace its own input, or measured data.
+
+    `names` are the files to be written, if not those of a single measurement.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -43,7 +46,7 @@ def check_folder(path: Path, case: CaseFile, folder: Path) -> None:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{folder}: the output folder cannot be written: {cause}") from None
     inputs = {file.resolve() for file in (path, *_paths(case))}
-    for name in (CASE, TRUTH, REFERENCE, *FILES[case.kind]):
+    for name in names or (CASE, TRUTH, REFERENCE, *FILES[case.kind]):
         if os.path.lexists(folder / name) and (not ours or (folder / name).resolve() in inputs):
             raise InputError(
                 f"{folder / name}: the simulation would overwrite it; choose another output folder"

@@ -82,7 +82,9 @@ def _boundary(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     # A surface through a point of the grid would have triangles without area.
     level = np.where(level < 0, np.minimum(level, -0.05), np.maximum(level, 0.05))
-    surface = pyvista.ImageData(dimensions=level.shape).contour([0], level.ravel("F")).extract_largest()
+    surface = (
+        pyvista.ImageData(dimensions=level.shape).contour([0], scalars=level.ravel("F")).extract_largest()
+    )
     used, triangles = np.unique(surface.regular_faces, return_inverse=True)
     return np.array(surface.points[used], float), triangles.reshape(-1, 3).astype(np.int32)
 

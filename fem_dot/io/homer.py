@@ -52,6 +52,9 @@ def read_nirs(path: Path, *, length_unit: str | None = None, digitised: bool = F
     active = layout.get("MeasListAct", np.ones(len(channels))).ravel() != 0
     if len(active) != len(channels):
         raise InputError(f"{path}, {key}.MeasListAct: has {len(active)} values for {len(channels)} channels")
+    # Homer leaves out a pair of optodes as a whole, and often marks only its first wavelength.
+    pairs = np.unique(channels[:, :2], axis=0, return_inverse=True)[1]
+    active = ~np.isin(pairs, pairs[~active])
     places = found.get(key, {}).get("Landmarks", np.zeros(0)) * scale
     whole = places.shape == (len(SPELLINGS), 3) and np.isfinite(places).all()
     unused = f'{path}: the layout SD is used; [optics] layout = "digitised" takes the places in SD3D'

@@ -5,25 +5,42 @@ import sys
 from pathlib import Path
 
 from fem_dot.errors import InputError
+from fem_dot.io.summary import load_summary
 from fem_dot.plot import BAD_INPUT, NO_WINDOW, RenderError
 
 
-def main(job: str, folder: Path) -> int:
+def _single_image(job: str, folder: Path) -> None:
     from fem_dot.plot.figure import draw_figure
     from fem_dot.plot.fit import draw_fit
     from fem_dot.plot.view import load_view
     from fem_dot.plot.window import show_window
 
+    view = load_view(folder)
+    if job == "window":
+        show_window(view)
+    else:
+        # This one needs no OpenGL, so it comes before the one that may crash.
+        draw_fit(folder, view.summary)
+        draw_figure(folder, view)
+
+
+def _series(job: str, folder: Path) -> None:
+    if job == "window":
+        from fem_dot.plot.film_window import FilmWindow
+        from fem_dot.plot.window import show_window
+
+        show_window(folder, FilmWindow)
+    else:
+        from fem_dot.plot.film_figure import draw_series
+
+        draw_series(folder)
+
+
+def main(job: str, folder: Path) -> int:
     # A crash for lack of OpenGL is expected, and should leave no core file among the user's.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     try:
-        view = load_view(folder)
-        if job == "window":
-            show_window(view)
-        else:
-            # This one needs no OpenGL, so it comes before the one that may crash.
-            draw_fit(folder, view.summary)
-            draw_figure(folder, view)
+        (_series if "series" in load_summary(folder) else _single_image)(job, folder)
     except InputError as error:
         print(error, file=sys.stderr)
         return NO_WINDOW if isinstance(error, RenderError) else BAD_INPUT

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -160,10 +161,11 @@ def _mapper_of(table: pyvista.LookupTable) -> pyvista.DataSetMapper:
     return mapper
 
 
-def show_window(view: View) -> None:
+def show_window(view: Any, kind: Callable[[Any], Any] = Window) -> None:
+    """Build a window of this kind, which has a `plotter`, and show it until it is closed."""
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
         raise RenderError("DISPLAY is not set; use a desktop or ssh -X")
-    window = Window(view)
+    window = kind(view)
     # Where it cannot reach the display, VTK falls back to a window that nobody could see or close.
     if any(kind in window.plotter.render_window.GetClassName() for kind in ("EGL", "OSOpenGL")):
         raise RenderError(f"the display {os.environ.get('DISPLAY')} does not answer, or has no OpenGL")

@@ -75,7 +75,7 @@ def estimate(
     if found := [term for term in image if term in start]:
         # A linear model on a wrong geometry distorts the signal, by a share that is estimated too.
         signal = np.sqrt(np.mean(point.explained(found) ** 2, axis=0))
-        start = start | dict.fromkeys(started([signal_family(signal)], 0), np.full((1, 1), 2.0**2))
+        start = start | dict.fromkeys(started([signal_family(signal)], 0), np.full((1, 1), 10.0**2))
     least = evidence.floor
     for _ in range(ROUNDS):
         excess = _excess(point, evidence.count)

@@ -97,6 +97,7 @@ def _summary(imager: Imager, findings: Findings) -> dict[str, Any]:
             "extinction": data.extinction if isinstance(data, OptodeData) else None,
             "image": findings.picture,
             "channels": len(study.readings.columns),
+            "brain": study.brain is not None,
             "spikes": frames.spikes,
             **study.facts,
         },

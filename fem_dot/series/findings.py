@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
-from scipy.signal import find_peaks
 
 from fem_dot.algebra.dense import principal_axes
-from fem_dot.data import ElectrodeData
-from fem_dot.geometry.graph import BALL
+from fem_dot.geometry.graph import BALL, Graph
 from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.likelihood.budget import BESIDE_SIGNAL
 from fem_dot.runtime.parallel import largest, total
@@ -19,8 +17,9 @@ from fem_dot.series.response import FEWEST_TRIALS, ResponseTest, Scorer
 SAMPLED_NODES = (300, 1500)
 """Time courses at between so many nodes, one for every two channels, stand for the whole image."""
 MOST_REGIONS = 4
-REGION_LEVEL = 0.5
-"""A region is a connected part where the image passes this share of its peak."""
+WEAKEST = 0.35, 0.7
+"""A region's peak has at least the first share of the image's. A linear image rings, so one of the opposite
+sign needs the second."""
 REGION_SIGNIFICANCE = 0.05
 
 
@@ -94,33 +93,33 @@ def _picture(imager: Imager, samples: np.ndarray) -> tuple[np.ndarray, dict[str,
         main = principal_axes(samples)[0][:, 0]
         during = main / main[np.abs(main).argmax()] >= 0.5
         return during / during.sum(), {"kind": "response", "times": time[during][[0, -1]].tolist()}
-    if isinstance(imager.study.problem.data, ElectrodeData) and len(time) > 4:
-        full, empty = _breaths(samples, known=imager.study.chest)
-        if len(full):
-            np.add.at(weights, full, 1 / len(full))
-            np.add.at(weights, empty, -1 / len(full))
-            period = float(np.median(np.diff(time[full]))) if len(full) > 1 else None
-            return weights, {"kind": "tidal", "breaths": len(full), "period": period}
+    if (breaths := imager.breaths) is not None:
+        count = len(breaths.full)
+        weights[breaths.full], weights[breaths.empty] = 1 / count, -1 / count
+        period = float(np.median(np.diff(time[breaths.full]))) if count > 1 else None
+        return weights, {"kind": "tidal", "breaths": count, "period": period}
     weights[strongest := np.sum(samples**2, axis=1).argmax()] = 1
     return weights, {"kind": "strongest frame", "times": [float(time[strongest])] * 2}
 
 
-def _breaths(samples: np.ndarray, *, known: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the frames at which the lungs are full, and for each the frame at which they were last empty.
-
-    Air lowers the conductivity. Unless the body is `known` to be a chest, one pattern must swell and fade
-    several times, which an object that moves about does not.
-    """
-    air = -samples.mean(axis=1)
-    padded = np.concatenate([[air.min()], air, [air.min()]]) if known else np.pad(air, 1, "edge")
-    full = find_peaks(padded, prominence=np.ptp(np.quantile(air, [0.05, 0.95])) / 3)[0] - 1
-    strengths = principal_axes(samples - samples.mean(axis=0))[1] ** 2
-    if not known and (len(full) < 3 or strengths[0] < 0.6 * strengths.sum()):
-        return full[:0], full[:0]
-    if len(full) == 1:
-        return full, air.argmin(keepdims=True)
-    inner = full[:-1] if len(full) > 2 and full[-1] == len(air) - 1 else full
-    return inner[1:], np.array([a + air[a:b].argmin() for a, b in zip(inner, inner[1:], strict=False)], int)
+def _parts(graph: Graph, image: np.ndarray) -> np.ndarray:
+    """Return a row for each of the strongest peaks, which marks the owned nodes around it above half of it."""
+    layout, parts = graph.layout, []
+    values = layout.extended(image.astype(float))
+    values = values * np.sign(largest(layout.comm, values) - largest(layout.comm, -values))
+    left, top = (
+        np.where(values > 0, 1, WEAKEST[0] / WEAKEST[1]) * np.abs(values),
+        largest(layout.comm, values),
+    )
+    while len(parts) < MOST_REGIONS and (peak := largest(layout.comm, left)) >= WEAKEST[0] * top > 0:
+        value = largest(layout.comm, values[left == peak])
+        labels = graph.components(values / value >= 0.5)[1]
+        member = labels == largest(layout.comm, 1.0 * labels[left == peak])
+        # A part that holds an earlier one is only its flank.
+        if not largest(layout.comm, 1.0 * member * (left == 0), 0):
+            parts.append(member[: layout.owned])
+        left[member] = 0
+    return np.reshape(parts, (len(parts), layout.owned))
 
 
 def _regions(
@@ -128,14 +127,7 @@ def _regions(
 ) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
     """Return the regions that stand clear of their uncertainty, the strongest first, and their courses."""
     graph, frames, names = imager.graph, imager.frames, list(imager.units)
-    layout, first = graph.layout, graph.layout.extended(image[0].astype(float))
-    peak, members = largest(layout.comm, np.abs(first)), []
-    for sign in (1, -1):
-        count, labels = graph.components(sign * first >= REGION_LEVEL * peak)
-        members += [labels[: layout.owned] == label for label in range(count)]
-    masses = np.array(members) * graph.mass
-    strengths = total(layout.comm, masses @ np.abs(image[0]))
-    masses = masses[np.argsort(-strengths)[:MOST_REGIONS]]
+    layout, masses = graph.layout, _parts(graph, image[0]) * graph.mass
     volumes = total(layout.comm, masses.sum(axis=1))
     weights, regions, courses = masses / volumes[:, None], [], {}
     for mean, volume, rows in zip(

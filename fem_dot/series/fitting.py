@@ -1,16 +1,18 @@
 """Everything that is learnt once from a study, and that a checkpoint keeps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fem_dot.data import OptodeData
+from fem_dot.data import ElectrodeData, OptodeData
 from fem_dot.inversion.likelihood.assembly import fixed_amplitudes
 from fem_dot.inversion.likelihood.budget import Amplitude
 from fem_dot.inversion.setup import Setup
 from fem_dot.io.notes import listed
+from fem_dot.model_errors.base import PERCENT, Family
 from fem_dot.series import estimator
 from fem_dot.series.budget import Budget, estimate
 from fem_dot.series.frames import Frames
@@ -49,7 +51,7 @@ def fit(
     say("estimating the prior, the noise and the model errors")
     fixed, stated = fixed_amplitudes(setup), study.readings.noise is not None
     budget = estimate(
-        frames, _places(setup), terms, linear.families, setup.errors.signal_family, fixed, stated=stated
+        frames, _places(setup), terms, linear.families, partial(_distortion, setup), fixed, stated=stated
     )
     used = [k for k, term in enumerate(terms) if term.name == "image" and term in budget.variances]
     say("forming the estimator")
@@ -87,6 +89,26 @@ def fit(
             f"{budget.erratic.sum()} channels disagree with the others, and get little weight ({names})"
         )
     return Fit(solved, used, linear.predicted, budget.noise, budget.margin, report, notes)
+
+
+def _distortion(setup: Setup, signal: np.ndarray) -> Family:
+    """Return the error in proportion to a signal.
+
+    A wrong body still obeys reciprocity, so two voltages that exchange their pairs of electrodes share it.
+    """
+    data, family = setup.problem.data, setup.errors.signal_family(signal)
+    if isinstance(data, OptodeData):
+        return family
+    assert isinstance(data, ElectrodeData)
+    labels = setup.measurements.data.labels
+    pairs = np.unique(np.hstack([data.injections, data.patterns]) != 0, axis=1, return_inverse=True)[1]
+    ends = np.sort(
+        [pairs[labels["source"] - 1], pairs[data.injections.shape[1] + labels["detector"] - 1]], axis=0
+    )
+    twins = np.unique(ends, axis=1, return_inverse=True)[1]
+    return replace(
+        family, columns=PERCENT * signal[:, None] * (twins[:, None] == np.unique(twins)), scatter=None
+    )
 
 
 def _amplitudes(budget: Budget, fixed: dict[str, float]) -> dict[str, Amplitude]:

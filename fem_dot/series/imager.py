@@ -15,6 +15,7 @@ from fem_dot.result import Result
 from fem_dot.runtime.parallel import on_root, total
 from fem_dot.runtime.threads import shared_cores
 from fem_dot.series import checkpoint as checkpoints
+from fem_dot.series.breathing import breaths_of
 from fem_dot.series.cleaning import logarithms
 from fem_dot.series.fitting import fit
 from fem_dot.series.frames import Frames, frames_of
@@ -81,7 +82,9 @@ class Imager:
             self.graph, self.units = self.setup.unknowns.graph, fields_of(self.setup)[0]
             self.separates = study.brain is None or _has_short_channels(self.setup.problem.data)
             """Whether the probe can tell a local change in the scalp from one in the brain."""
-            layers = layers_of(study, self.setup, scalp=self.separates)
+            electrical = isinstance(study.problem.data, ElectrodeData)
+            self.breaths = breaths_of(self.frames.values, chest=study.chest) if electrical else None
+            layers = layers_of(study, self.setup, scalp=self.separates, lungs=self.breaths is not None)
             self.fingerprint = checkpoints.fingerprint(study, self.setup, self.frames)
             stored = checkpoints.load(comm, checkpoint, self.fingerprint) if checkpoint and resume else None
             self.fit = stored or fit(study, self.setup, self.frames, layers, say)

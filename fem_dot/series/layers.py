@@ -9,8 +9,11 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.spatial import KDTree
 
 from fem_dot.geometry.graph import Graph
+from fem_dot.geometry.surface import Surface
+from fem_dot.inversion.priors.smooth import FADING
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.parallel import total
 from fem_dot.series.study import Study
@@ -21,7 +24,12 @@ SCALP_MM = (10.0, 25.0)
 SYSTEMIC_MM = 80.0
 """The pulse, the breath and blood pressure change the whole head together."""
 BODY = {2: (0.06, 0.12, 0.24), 3: (0.1, 0.2, 0.4)}
-"""In any other body the spacings are these shares of the root of its volume."""
+"""Under any other optodes the spacings are these shares of the root of its volume."""
+GAPS, LUNGS = (0.3, 0.6, 1.2), (0.8, 1.6)
+"""With electrodes they are these multiples of the gap between two. A chest is neither flat nor homogeneous,
+and a finer layer would draw what the model misses of it as structure."""
+FINEST = {2: 0.12, 3: 0.3}
+"""That gap counts as at least this share of the root of the volume, which bounds the lattices' sizes."""
 MEAN_SQUARE = 0.55
 """This is the mean, along one axis, of the sum of the squared B-splines."""
 
@@ -37,12 +45,21 @@ class Layer:
     """It has a row for each local node, and a column for each coefficient."""
 
 
-def layers_of(study: Study, setup: Setup, *, scalp: bool) -> list[Layer]:
-    """Return the layers of a study. Without `scalp`, only its changes as a whole are allowed for. Collective."""
-    graph, box = setup.unknowns.graph, setup.measurements.surface.box
-    everywhere = np.ones(graph.layout.size)
-    if study.brain is None or study.scalp is None:
-        parts = [("image", everywhere, share * setup.unknowns.length) for share in BODY[graph.dim]]
+def layers_of(study: Study, setup: Setup, *, scalp: bool, lungs: bool) -> list[Layer]:
+    """Return the layers of a study. Collective.
+
+    Without `scalp`, only the scalp's changes as a whole are allowed for. `lungs` says that the body breathes.
+    """
+    graph, surface, length = setup.unknowns.graph, setup.measurements.surface, setup.unknowns.length
+    everywhere, box = np.ones(graph.layout.size), surface.box
+    if (electrodes := setup.measurements.sensors.get("electrodes")) is not None:
+        gap = max(np.median(KDTree(electrodes).query(electrodes, [2])[0]), FINEST[graph.dim] * length)
+        # The image fades at the rim, where the electrodes' own errors could pass for it.
+        depths = depths_below(surface, graph.coordinates)
+        fading = np.sin(np.pi / 2 * np.clip(depths / (FADING * length), 0.01, 1))
+        parts = [("image", fading, share * gap) for share in (LUNGS if lungs else GAPS)]
+    elif study.brain is None or study.scalp is None:
+        parts = [("image", everywhere, share * length) for share in BODY[graph.dim]]
     else:
         parts = [("image", study.brain.x.array, spacing) for spacing in BRAIN_MM]
         parts += [
@@ -51,6 +68,21 @@ def layers_of(study: Study, setup: Setup, *, scalp: bool) -> list[Layer]:
         parts += [("systemic", everywhere, SYSTEMIC_MM)]
     layers = [Layer(part, spacing, _splines(graph, box, spacing, mask)) for part, mask, spacing in parts]
     return [layer for layer in layers if layer.basis.shape[1]]
+
+
+def depths_below(surface: Surface, points: np.ndarray) -> np.ndarray:
+    """Return how far this rank's points are from the surface. The ranks ask in turn, a few at a time.
+
+    Collective.
+    """
+    comm, depths = surface.comm, np.zeros(len(points))
+    for rank, count in enumerate(comm.allgather(len(points))):
+        for start in range(0, count, 10_000):
+            part = slice(start, start + 10_000)
+            distances = surface.project(comm.bcast(points[part], root=rank)).distances
+            if rank == comm.rank:
+                depths[part] = distances
+    return depths
 
 
 def _splines(graph: Graph, box: np.ndarray, spacing: float, mask: np.ndarray) -> sparse.csr_array:

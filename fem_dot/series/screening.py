@@ -1,7 +1,6 @@
 """Find the optical channels that cannot follow the tissue, and name them. Nothing here communicates."""
 
 import numpy as np
-from scipy.stats import siegelslopes
 
 from fem_dot.io import darkness
 from fem_dot.io.notes import listed
@@ -81,8 +80,9 @@ def _at_floor(levels: np.ndarray, distances: np.ndarray) -> np.ndarray:
     alike = np.abs(levels - floor) < np.log(1.3)
     if alike.sum() < 6 or np.quantile(levels, 0.9) - floor < np.log(30):
         return np.zeros(len(levels), bool)
-    fall = -_slope(levels, distances)[0] * np.ptp(np.quantile(distances[alike], [0.1, 0.9]))
-    return (levels < floor + np.log(ABOVE_FLOOR)) & (fall > np.log(10))
+    bright = levels > floor + np.log(ABOVE_FLOOR)
+    fall = -_slope(levels[bright], distances[bright])[0] * np.ptp(np.quantile(distances[alike], [0.1, 0.9]))
+    return ~bright & (fall > np.log(10))
 
 
 def _leaking(levels: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -92,8 +92,11 @@ def _leaking(levels: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 
 def _slope(levels: np.ndarray, distances: np.ndarray) -> tuple[float, float]:
-    """Return a robust line through the levels, which is flat if the distances are all alike."""
+    """Return the line of the median slope through the levels. It is flat if the distances are all alike."""
     some = slice(None, None, 1 + len(levels) // 400)
     if np.ptp(distances[some]) < 0.2 * distances.max():
         return 0.0, float(np.median(levels))
-    return siegelslopes(levels[some], distances[some])
+    rises, runs = (each[some, None] - each[some] for each in (levels, distances))
+    apart = runs > 0.1 * distances.max()
+    slope = float(np.median(rises[apart] / runs[apart]))
+    return slope, float(np.median(levels - slope * distances))
