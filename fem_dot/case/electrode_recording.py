@@ -15,7 +15,7 @@ from fem_dot.io import frame_matrices, sciospec, tomographs
 from fem_dot.io.foreign import refuse_foreign
 from fem_dot.io.notes import listed
 from fem_dot.io.text import check_file, first_bytes
-from fem_dot.io.voltage_frames import VoltageFrames, from_matrix, is_driven
+from fem_dot.io.voltage_frames import VoltageFrames, from_matrix, is_driven, reciprocity_notes
 from fem_dot.problem import Problem
 from fem_dot.runtime.parallel import on_root
 from fem_dot.series.screening import MOST_GAPS
@@ -41,7 +41,7 @@ def electrode_study(comm: MPI.Comm, path: Path, case: CaseFile, settings: Settin
     table, mesh = case.data, case.mesh
     allow_only(path, "data", table, (*DATA_KEYS, "exclude"), "a series of electrode data")
     frames, reference = on_root(comm, lambda: _read_both(path, case))
-    notes = list(frames.notes)
+    notes = [*frames.notes, *reciprocity_notes(frames)]
     if not (mesh.file or mesh.shape or mesh.outline):
         shape = "chest" if frames.belt else "disc"
         notes.append(f"{path}: there is no [mesh] shape, outline or file, so the body is taken as a {shape}")

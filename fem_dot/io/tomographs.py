@@ -13,9 +13,10 @@ from fem_dot.io.voltage_frames import VoltageFrames, ring_pairs
 ELECTRODES, READINGS = 16, 208
 _GOETTINGEN_BYTES = 256 * 4
 _DRAEGER_FORMAT, _DRAEGER_BYTES = 51, 5495
-_DRAEGER_PARTS = ((0, 0.00098242), (322, -0.00019607))
+_DRAEGER_PARTS = ((1, 0.00098242), (323, -0.00019607))
 """A voltage is the sum of two of a frame's numbers, from these places and with these factors. The format is
-not published: the factors are those that EIDORS estimated, as pyEIT's reader gives them."""
+not published: the factors are those that EIDORS estimated, as pyEIT's reader gives them. The places are
+those at which the readings obey reciprocity; the number before the first is the time of day."""
 
 
 def read_goettingen(path: Path) -> VoltageFrames:
@@ -39,7 +40,7 @@ def read_draeger(path: Path) -> VoltageFrames:
     version, length = (int.from_bytes(content[start : start + 4], "little") for start in (0, 4))
     if version != _DRAEGER_FORMAT:
         raise InputError(f"{path}: Dräger's format {version} is not supported, only {_DRAEGER_FORMAT}")
-    numbers, notes = _frames(path, content[length + 8 :], _DRAEGER_BYTES, "<f8", 530)
+    numbers, notes = _frames(path, content[length + 8 :], _DRAEGER_BYTES, "<f8", 531)
     rate = re.search(rb"Framerate \[Hz\]:\s*([1-9]\d*(\.\d+)?)", content[:length])
     return VoltageFrames(
         path=path,

@@ -12,6 +12,8 @@ type Order = Literal["rotating", "fixed"]
 """Whether each injection's readings start at its own electrodes, or always at electrode 1."""
 
 FEWEST_ELECTRODES, MOST_ELECTRODES = 8, 128
+_BREACHED = 0.25
+"""Reciprocal readings differ by far less than this share of what any two readings do."""
 _CLEARLY = 0.5
 """An order is the right one if it leaves less than this share of the other's breach of reciprocity."""
 
@@ -92,11 +94,28 @@ def from_matrix(
     return VoltageFrames(path=path, series=series, pairs=pairs, electrodes=size, notes=tuple(notes))
 
 
+def reciprocity_notes(frames: VoltageFrames) -> list[str]:
+    """Return a warning if readings that should be equal are not, since the image would then be nonsense."""
+    if not len(_twins(frames.pairs)[0]) or _breach(frames.series, frames.pairs) < _BREACHED:
+        return []
+    return [
+        f"{frames.path}: the readings do not obey reciprocity, so their electrodes may not be the ones assumed; "
+        "check the protocol, and for a matrix [electrodes] order and skip"
+    ]
+
+
+def _twins(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the readings whose two pairs of electrodes are also read the other way round, and those others."""
+    ends = np.sort(pairs.reshape(-1, 2, 2), axis=2).reshape(-1, 4).tolist()
+    rows = {tuple(each): row for row, each in enumerate(ends)}
+    partners = np.array([rows.get((m, n, a, b), -1) for a, b, m, n in ends])
+    own = np.flatnonzero((partners >= 0) & ~is_driven(pairs))
+    return own, partners[own]
+
+
 def _breach(series: np.ndarray, pairs: np.ndarray) -> float:
     """Return how much reciprocal readings differ, as a share of how much any two readings do."""
-    rows = {tuple(pair): row for row, pair in enumerate(pairs.tolist())}
-    own = np.flatnonzero(~is_driven(pairs))
-    partners = np.array([rows[m, n, a, b] for a, b, m, n in pairs[own].tolist()])
+    own, partners = _twins(pairs)
     sizes = np.abs(series[:: 1 + len(series) // 200])
     usable = (sizes > 0).all(axis=0)
     own, partners = (part[usable[own] & usable[partners]] for part in (own, partners))
@@ -110,4 +129,4 @@ def _breach(series: np.ndarray, pairs: np.ndarray) -> float:
         if (spread := np.mean(values[:, own] ** 2)) > 1e-24:
             shares.append(np.mean((values[:, own] - values[:, partners]) ** 2) / spread / 2)
     # Zeros belong on the driven electrodes, so an order that puts them elsewhere is wrong.
-    return float(min(shares, default=1.0)) + 1 - len(own) / np.count_nonzero(~is_driven(pairs))
+    return float(min(shares, default=1.0)) + 1 - len(own) / len(_twins(pairs)[0])

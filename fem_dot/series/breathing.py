@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 FEWEST_FRAMES, FEWEST_BREATHS = 5, 3
-ONE_PATTERN = 0.6
+ONE_PATTERN = 0.25
 """In breathing, one pattern has at least this share of the frames' variance. A moving object has many."""
 
 
@@ -18,7 +18,7 @@ class Breaths:
 
 
 def breaths_of(frames: np.ndarray, *, chest: bool) -> Breaths | None:
-    """Return the breaths, from the mean of ln(reading / reference), which rises as air comes in.
+    """Return the breaths, from the mean normalised difference, which rises as air comes in.
 
     Unless the body is known to be a `chest`, one pattern must swell and fade several times.
     """

@@ -31,7 +31,7 @@ class Trials:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Frames:
-    """A frame is ln(reading / reference) for each channel."""
+    """A frame is ln(reading / reference) for each channel. For voltages, `study_frames` undoes the logarithm."""
 
     time: np.ndarray
     values: np.ndarray

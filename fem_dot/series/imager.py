@@ -32,9 +32,11 @@ def study_frames(study: Study) -> Frames:
     """Return the frames of a study, and name its file in any error."""
     data = study.problem.data
     try:
-        return frames_of(study.readings, study.timing, haemodynamic=isinstance(data, OptodeData))
+        frames = frames_of(study.readings, study.timing, haemodynamic=isinstance(data, OptodeData))
     except InputError as error:
         raise InputError(f"{data.origin.name}: {error}") from None
+    # A small object changes voltages in proportion to its strength, and not their logarithms.
+    return frames if isinstance(data, OptodeData) else replace(frames, values=np.expm1(frames.values))
 
 
 def prepare(study: Study) -> tuple[Setup, Frames]:
@@ -113,17 +115,17 @@ class Imager:
         return self.refined(self._frame(readings), progress)
 
     def refined(self, frame: np.ndarray, progress: Callable[[str], None] | None) -> Result:
-        """Do as `refine` does, for a frame that is already ln(reading / reference)."""
-        problem, reference = self.setup.problem, self.frames.reference
+        """Do as `refine` does, for a row of `Frames.values`."""
+        problem, reference, ratios = self.setup.problem, self.frames.reference, 1 + frame
         if isinstance(problem.data, OptodeData):
             # Only changes are known of a recording, whose channels each have a gain of their own.
-            reference = np.exp(self.fit.predicted)
+            reference, ratios = np.exp(self.fit.predicted), np.exp(frame)
         # The noise of a frame is that of a difference between two measurements.
-        data = _with_readings(problem.data, reference * np.exp(frame), reference, self.fit.noise / np.sqrt(2))
+        data = _with_readings(problem.data, reference * ratios, reference, self.fit.noise / np.sqrt(2))
         return reconstruct(replace(problem, data=data), self.study.settings, progress=progress)
 
     def images(self, frames: np.ndarray) -> np.ndarray:
-        """Return the images of rows of ln(reading / reference), with shape (fields, nodes, frames)."""
+        """Return the images of rows of `Frames.values`, with shape (fields, nodes, frames)."""
         return np.array(
             [self._basis @ each for each in self.fit.estimator.gain @ frames.T.astype(np.float32)]
         )
@@ -139,7 +141,7 @@ class Imager:
             raise InputError(f"a frame must hold {layout.count} readings, but its shape is {readings.shape}")
         frame = logarithms(readings[layout.columns], self.frames.reference)
         frame[np.isnan(frame)] = 0
-        return frame
+        return frame if isinstance(self.study.problem.data, OptodeData) else np.expm1(frame)
 
 
 def _has_short_channels(data: OptodeData) -> bool:

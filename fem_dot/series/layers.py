@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from fem_dot.geometry.graph import Graph
 from fem_dot.geometry.surface import Surface
-from fem_dot.inversion.priors.smooth import FADING
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.parallel import total
 from fem_dot.series.study import Study
@@ -30,6 +29,8 @@ GAPS, LUNGS = (0.3, 0.6, 1.2), (0.8, 1.6)
 and a finer layer would draw what the model misses of it as structure."""
 FINEST = {2: 0.12, 3: 0.3}
 """That gap counts as at least this share of the root of the volume, which bounds the lattices' sizes."""
+FADING = 0.2
+"""The image fades over this share of that root towards the rim, where the electrodes' errors could pass for it."""
 MEAN_SQUARE = 0.55
 """This is the mean, along one axis, of the sum of the squared B-splines."""
 
@@ -54,7 +55,6 @@ def layers_of(study: Study, setup: Setup, *, scalp: bool, lungs: bool) -> list[L
     everywhere, box = np.ones(graph.layout.size), surface.box
     if (electrodes := setup.measurements.sensors.get("electrodes")) is not None:
         gap = max(np.median(KDTree(electrodes).query(electrodes, [2])[0]), FINEST[graph.dim] * length)
-        # The image fades at the rim, where the electrodes' own errors could pass for it.
         depths = depths_below(surface, graph.coordinates)
         fading = np.sin(np.pi / 2 * np.clip(depths / (FADING * length), 0.01, 1))
         parts = [("image", fading, share * gap) for share in (LUNGS if lungs else GAPS)]

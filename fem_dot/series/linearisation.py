@@ -1,4 +1,4 @@
-"""How the layers and the model errors change the logarithms of the readings, to first order.
+"""How the layers and the model errors change the readings, relative to their size, to first order.
 
 This is the only stage that solves the forward problem, and it does not depend on the frames.
 """
