@@ -172,8 +172,7 @@ def series_verdict(summary: dict[str, Any]) -> list[str]:
     series = summary["series"]
     trials = f", averaged over {series['trials']} trials" if series["trials"] else ""
     lines = [
-        ("ambiguous, since the data leave doubt about its source: " * summary["ambiguous"])
-        + summary["verdict"],
+        ("ambiguous, since it may have another cause: " * summary["ambiguous"]) + summary["verdict"],
         f"{series['frames']:,} frames of {series['channels']:,} channels{trials}",
         *_allowances(summary),
     ]

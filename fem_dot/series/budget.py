@@ -86,12 +86,7 @@ def estimate(
         start = point.variances
         if not excess.any():
             break
-    for term in [each for each in errors if each in point.variances]:
-        without = Point(
-            evidence, {each: value for each, value in point.variances.items() if each is not term}
-        )
-        if evidence.count * (without.cost - point.cost) < SIGNIFICANT:
-            point = without
+    point = _pruned(evidence, point, list(errors))
     # The rival starts with every error again, since one that was dropped may stand in for the image.
     revived = {term: value / 100 for term, value in first.items()}
     rival = evidence.maximise(
@@ -101,7 +96,7 @@ def estimate(
     if margin < SIGNIFICANT:
         energy = max(np.mean(evidence.frames**2, axis=0) @ frames.noise**-2 / len(places), 1)
         ready = {term: evidence.guess(term, frames.noise, 1 / energy / len(image)) for term in image}
-        variances = rival.variances | ready
+        variances = _pruned(evidence, rival, list(errors)).variances | ready
     whole = LEAST_LAYER * sum(variances[term] for term in image if term in variances)
     variances = variances | {term: variances.get(term, 0) + whole for term in image} | evidence.held
     scatter = evidence.floor + sum(
@@ -109,6 +104,19 @@ def estimate(
     )
     erratic = evidence.floor - least > 0.9 * scatter
     return Budget(evidence.floor, variances, np.sqrt(scatter), erratic, float(margin), evidence.count, errors)
+
+
+def _pruned(evidence: Evidence, point: Point, errors: Sequence[Term]) -> Point:
+    """Return the point without the errors that add little once the other terms may stand in for them."""
+    for term in (each for each in errors if each in point.variances):
+        without = Point(
+            evidence, {each: value for each, value in point.variances.items() if each is not term}
+        )
+        if SIGNIFICANT < evidence.count * (without.cost - point.cost) < 30 * SIGNIFICANT:
+            without = evidence.maximise(without.variances, steps=3)
+        if evidence.count * (without.cost - point.cost) < SIGNIFICANT:
+            point = without
+    return point
 
 
 def _excess(point: Point, count: float) -> np.ndarray:

@@ -20,6 +20,8 @@ MOST_REGIONS = 4
 WEAKEST = 0.35, 0.7
 """A region's peak has at least the first share of the image's. A linear image rings, so one of the opposite
 sign needs the second."""
+COLOURLESS = 0.25
+"""A change that is alike at all wavelengths gives HbR about half of HbO's. Activity gives the other sign."""
 REGION_SIGNIFICANCE = 0.05
 
 
@@ -67,6 +69,11 @@ def assess(imager: Imager) -> Findings:
     weights, picture = _picture(imager, frames.values @ sampled[0].T)
     image = imager.images((weights @ frames.values)[None])[..., 0]
     regions, courses = _regions(imager, image, test)
+    values = regions[0]["values"] if regions and study.brain is not None else {}
+    if values.keys() == {"HbO", "HbR"} and values["HbR"] / values["HbO"] > COLOURLESS:
+        notes.append(
+            "HbO and HbR change together in the strongest region, as under a movement and not in activity"
+        )
     verdict = (
         f"a change is detected{where}"
         if test is None

@@ -1,19 +1,18 @@
 """Everything that is learnt once from a study, and that a checkpoint keeps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.data import OptodeData
 from fem_dot.inversion.likelihood.assembly import fixed_amplitudes
 from fem_dot.inversion.likelihood.budget import Amplitude
 from fem_dot.inversion.setup import Setup
 from fem_dot.io.notes import listed
-from fem_dot.model_errors.base import PERCENT, Family
-from fem_dot.series import estimator
+from fem_dot.series import errors, estimator
 from fem_dot.series.budget import Budget, estimate
 from fem_dot.series.frames import Frames
 from fem_dot.series.layers import Layer
@@ -50,9 +49,9 @@ def fit(
     terms = [Term(layer.part, loadings, each) for layer, each in zip(layers, linear.effects, strict=True)]
     say("estimating the prior, the noise and the model errors")
     fixed, stated = fixed_amplitudes(setup), study.readings.noise is not None
-    budget = estimate(
-        frames, _places(setup), terms, linear.families, partial(_distortion, setup), fixed, stated=stated
-    )
+    families = linear.families + (errors.motion(setup) if "coupling" not in fixed else [])
+    distortion = partial(errors.distortion, setup)
+    budget = estimate(frames, _places(setup), terms, families, distortion, fixed, stated=stated)
     used = [k for k, term in enumerate(terms) if term.name == "image" and term in budget.variances]
     say("forming the estimator")
     solved = estimator.solve(budget, [terms[k] for k in used])
@@ -89,26 +88,6 @@ def fit(
             f"{budget.erratic.sum()} channels disagree with the others, and get little weight ({names})"
         )
     return Fit(solved, used, linear.predicted, budget.noise, budget.margin, report, notes)
-
-
-def _distortion(setup: Setup, signal: np.ndarray) -> Family:
-    """Return the error in proportion to a signal.
-
-    A wrong body still obeys reciprocity, so two voltages that exchange their pairs of electrodes share it.
-    """
-    data, family = setup.problem.data, setup.errors.signal_family(signal)
-    if isinstance(data, OptodeData):
-        return family
-    assert isinstance(data, ElectrodeData)
-    labels = setup.measurements.data.labels
-    pairs = np.unique(np.hstack([data.injections, data.patterns]) != 0, axis=1, return_inverse=True)[1]
-    ends = np.sort(
-        [pairs[labels["source"] - 1], pairs[data.injections.shape[1] + labels["detector"] - 1]], axis=0
-    )
-    twins = np.unique(ends, axis=1, return_inverse=True)[1]
-    return replace(
-        family, columns=PERCENT * signal[:, None] * (twins[:, None] == np.unique(twins)), scatter=None
-    )
 
 
 def _amplitudes(budget: Budget, fixed: dict[str, float]) -> dict[str, Amplitude]:

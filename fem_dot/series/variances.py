@@ -98,10 +98,10 @@ class Evidence:
         energy = max(np.mean(self.frames**2, axis=0) @ noise**-2, len(noise))
         return np.diag(share * energy / np.maximum(sizes / noise**2 @ term.loadings**2, 1e-300))
 
-    def maximise(self, start: Variances) -> "Point":
+    def maximise(self, start: Variances, steps: int = MOST_STEPS) -> "Point":
         """Climb from a start by MacKay's fixed point, or by its cautious half where that overshoots."""
         point = Point(self, start)
-        for _ in range(MOST_STEPS):
+        for _ in range(steps):
             after = Point(self, point.improved(bold=True))
             if not after.cost < point.cost:
                 after = Point(self, point.improved(bold=False))

@@ -1,0 +1,144 @@
+"""What a series costs: many frames against one, a frame against pyEIT's, and a whole head against a slab."""
+
+import subprocess
+import time
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from bench import Bench
+from processes import HERE, Job, Run, best_of, measure
+from tables import say, table
+
+import fem_dot
+from fem_dot.data import Optodes
+from fem_dot.geometry.heads import onto_surface, skin_of
+from fem_dot.io.label_volume import read_labels
+from fem_dot.io.optodes import write_optodes
+
+DEMOS = HERE.parent / "demos" / "cases"
+TISSUES = {"1": "csf", "2": "white", "3": "grey", "4": "skull", "5": "scalp"}
+SOURCES, DETECTORS, HEAD_CENTRE = 96, 92, np.array([0.0, -18.0, 10.0])
+
+
+def simulated(folder: Path, tables: dict[str, Any]) -> dict[str, Any]:
+    """Simulate a recording into a folder, and return the tables of the case that images it."""
+    folder.mkdir(exist_ok=True)
+    (folder / "truth.toml").write_text(tomli_w.dumps(tables))
+    command = ["-m", "fem_dot", "simulate", folder / "truth.toml", "-o", folder]
+    subprocess.run([Job([], folder).python, *command], check=True, capture_output=True)
+    return tomllib.loads((folder / "case.toml").read_text())
+
+
+def series_job(folder: Path, name: str, tables: dict[str, Any]) -> Job:
+    """Write a case file, and return its series."""
+    (case := folder / f"{name}.toml").write_text(tomli_w.dumps(tables))
+    return Job(["-m", "fem_dot", "series", case, "-o", folder / name, "--no-plot"], folder / name)
+
+
+def frames(bench: Bench) -> None:
+    """Time one frame and a thousand of the demos' recordings, which are imaged against their first seconds."""
+    rows = []
+    for name, rate, moment in (("chest", 20, 2.0), ("brain", 4, 24.0)):
+        tables = tomllib.loads((DEMOS / f"{name}.toml").read_text())
+        tables["simulation"]["duration"] = 1000 / rate
+        tables |= {"optics": {"optodes": str(DEMOS / "probe.csv")}} if name == "brain" else {}
+        case = simulated(folder := bench.folder / name, tables)
+        case["data"] = {key: value for key, value in case["data"].items() if key != "stimulus"}
+        case["data"]["baseline"] = [0, 2 / rate]
+        one = case | {"data": case["data"] | {"window": [moment, moment]}}
+        jobs = {"one": series_job(folder, "one", one), "all": series_job(folder, "all", case)}
+        one, many = best_of(jobs, bench.repeats).values()
+        rows.append(
+            {
+                "recording": name,
+                "frames": f"{one.summary['series']['frames']}, {many.summary['series']['frames']}",
+                "CPU of one (s)": one.cpu_seconds,
+                "of all (s)": many.cpu_seconds,
+                "ratio": many.cpu_seconds / one.cpu_seconds,
+                "memory of one (MB)": one.total_mb,
+                "of all (MB)": many.total_mb,
+            }
+        )
+    table(rows)
+    _against_pyeit(bench, bench.folder / "chest")
+
+
+def _against_pyeit(bench: Bench, folder: Path) -> None:
+    version, imager = bench.require_peers("pyeit"), fem_dot.load_imager(folder / "all.toml")
+    readings, seconds = np.loadtxt(folder / "frames.csv", delimiter=",").T.copy(), []
+    for _ in range(5):
+        start = time.process_time()
+        for frame in readings:
+            imager(frame)
+        seconds.append((time.process_time() - start) / len(readings))
+    command = [bench.peer_python, HERE / "peers" / "pyeit_frames.py", str(len(imager.points))]
+    unknowns, peer = map(float, subprocess.run(command, check=True, capture_output=True).stdout.split()[-2:])
+    say(
+        f"One call for a frame of 208 readings takes {1e6 * min(seconds):.0f} µs of CPU on {len(imager.points):,} "
+        f"nodes. That of {version} takes {1e6 * peer:.0f} µs on {unknowns:,.0f} triangles: a ratio of "
+        f"{min(seconds) / peer:.2f}."
+    )
+
+
+def _probes() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return directions from the head's centre, and which are sources: a whole cap, and a dense band."""
+    numbers = np.arange(SOURCES + DETECTORS)
+    heights, turns = 1 - 1.05 * (numbers + 0.5) / len(numbers), np.pi * (3 - np.sqrt(5)) * numbers
+    column, row = np.divmod(numbers, 8)
+    layouts = {
+        "cap": (heights, turns, numbers % 2),
+        "band": (np.sin(0.145 * (row - 1.5)), 0.17 * (column - 11.5) - np.pi / 2, (row + column) % 2),
+    }
+    probes = {}
+    for name, (z, turn, kinds) in layouts.items():
+        directions = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+        probes[name] = directions, np.argsort(np.argsort(kinds, kind="stable")) < SOURCES
+    return probes
+
+
+def head(bench: Bench) -> None:
+    """Time 200 frames of 96 sources and 92 detectors on the atlas, beside `slab-cw`."""
+    volume = read_labels(bench.shared / "data" / "atlas" / "head-labels.nii.gz")
+    skin, runs = skin_of(volume.labels, volume.affine), dict[str, Run]()
+    bench.warm_up("slab-cw")
+    slab = measure(bench.job("slab-cw", bench.case("slab-cw")))
+    for name, (directions, is_source) in _probes().items():
+        places = onto_surface(skin, HEAD_CENTRE + 85 * directions, HEAD_CENTRE)
+        write_optodes(
+            probe := bench.folder / f"{name}.csv",
+            *(Optodes(positions=places[each]) for each in (is_source, ~is_source)),
+        )
+        centre = places[100] - 19 * directions[100]
+        change = {"centre": centre.tolist(), "width": 18, "amounts": {"HbO": 8, "HbR": -2.5}}
+        tables = {
+            "mesh": {"file": str(volume.path), "tissues": TISSUES}
+            | ({"cell_size": 5} if bench.quick else {}),
+            "optics": {"optodes": str(probe)},
+            "simulation": {"duration": 50, "refine": 1, "changes": [change]},
+        }
+        case = simulated(bench.folder / name, tables)
+        case["data"] = {"file": case["data"]["file"], "baseline": [0, 10]}
+        runs[name] = measure(series_job(bench.folder / name, "result", case))
+        regions = runs[name].summary["regions"]
+        runs[name].summary["miss"] = np.linalg.norm(regions[0]["centre"] - centre) if regions else None
+    say(
+        f"`slab-cw` takes {slab.cpu_seconds:.1f} s of CPU. The times include the meshing and the NIfTI files."
+    )
+    table(
+        [
+            {
+                "probe": name,
+                "frames": run.summary["series"]["frames"],
+                "channels": run.summary["series"]["channels"],
+                "nodes": len(fem_dot.load_series(run.folder).points),
+                "CPU (s)": run.cpu_seconds,
+                "over slab-cw's": run.cpu_seconds / slab.cpu_seconds,
+                "memory (MB)": run.total_mb,
+                "activation missed by (mm)": run.summary["miss"],
+            }
+            for name, run in runs.items()
+        ]
+    )

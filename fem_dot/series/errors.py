@@ -1,0 +1,37 @@
+"""The model errors that a recording adds to those of a single image. Nothing here communicates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.inversion.setup import Setup
+from fem_dot.model_errors.base import PERCENT, Family
+
+
+def motion(setup: Setup) -> list[Family]:
+    """Return the change of a fibre's coupling that a movement makes, which is alike at all wavelengths."""
+    data = setup.problem.data
+    if not isinstance(data, OptodeData) or data.extinction is None:
+        return []
+    columns = np.hstack([setup.measurements.data.members(end) for end in ("source", "detector")])
+    return [
+        Family("motion", "%", "movements change each fibre's light by about {}", columns=PERCENT * columns)
+    ]
+
+
+def distortion(setup: Setup, signal: np.ndarray) -> Family:
+    """Return the error in proportion to a signal of this size, which twin channels share.
+
+    Twins are the wavelengths of one pair of optodes, or two voltages whose pairs of electrodes are exchanged.
+    A wrong body distorts them alike, so an error that is their own would leave the image to explain it.
+    """
+    data, labels = setup.problem.data, setup.measurements.data.labels
+    ends = np.array([labels["source"], labels["detector"]]) - 1
+    if isinstance(data, ElectrodeData):
+        pairs = np.unique(np.hstack([data.injections, data.patterns]) != 0, axis=1, return_inverse=True)[1]
+        ends = np.sort([pairs[ends[0]], pairs[data.injections.shape[1] + ends[1]]], axis=0)
+    twins = np.unique(ends, axis=1, return_inverse=True)[1]
+    columns = PERCENT * signal[:, None] * (twins[:, None] == np.unique(twins))
+    family = setup.errors.signal_family(signal)
+    return replace(family, finding="the signal is distorted by about {}", columns=columns, scatter=None)
