@@ -30,8 +30,15 @@ ACCURACY = {
     "optics": "optics.run",
 }
 TRUST = {"empty": "trust.empty", "intervals": "trust.intervals", "noisy-examples": "trust.noisy_examples"}
-SECTIONS = SPEED | ACCURACY | TRUST
+RECORDINGS = {
+    "frames": "recordings.frames",
+    "head": "recordings.head",
+    "random-recordings": "random_recordings.run",
+    "measured-recordings": "measured_recordings.run",
+}
+SECTIONS = SPEED | ACCURACY | TRUST | RECORDINGS
 GROUPS = {"speed": list(SPEED), "accuracy": list(ACCURACY), "trust": list(TRUST)}
+GROUPS["recordings"] = list(RECORDINGS)
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
