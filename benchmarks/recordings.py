@@ -111,8 +111,8 @@ def head(bench: Bench) -> None:
             probe := bench.folder / f"{name}.csv",
             *(Optodes(positions=places[each]) for each in (is_source, ~is_source)),
         )
-        centre = places[100] - 19 * directions[100]
-        change = {"centre": centre.tolist(), "width": 18, "amounts": {"HbO": 8, "HbR": -2.5}}
+        centre = places[100] - 18 * directions[100]
+        change = {"centre": centre.tolist(), "width": 25, "amounts": {"HbO": 12, "HbR": -4}}
         tables = {
             "mesh": {"file": str(volume.path), "tissues": TISSUES}
             | ({"cell_size": 5} if bench.quick else {}),

@@ -1,6 +1,6 @@
-"""The frames of a series in one VTKHDF file, which ParaView and PyVista open as a time series.
+"""The frames of a series as XDMF and HDF5, which ParaView and PyVista open as a time series.
 
-The mesh is stored once, and each field as its frames end to end. All the space is reserved before the first
+The mesh is stored once, and each field as an array a frame. All the space is reserved before the first
 frame is written, so a writer that is killed leaves a file from which another can go on.
 """
 
@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -16,8 +17,6 @@ from fem_dot.io.summary import FRAMES, load_summary
 from fem_dot.io.text import check_file, library_errors
 
 FORMAT_VERSION = 1
-_VTK_CELLS = {3: 5, 4: 10}
-"""These are VTK's numbers for the cells with three and with four corners."""
 
 
 def create_film(
@@ -32,31 +31,56 @@ def create_film(
     """Write the mesh and the `constant` fields, and reserve the space for the frames of the named ones."""
     import h5py
 
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
-        root = file.create_group("VTKHDF")
-        root.attrs["Version"], root.attrs["Type"] = (2, 0), np.bytes_("UnstructuredGrid")
-        root["NumberOfPoints"], root["NumberOfCells"] = [len(points)], [len(cells)]
-        root["NumberOfConnectivityIds"] = [cells.size]
-        root["Points"], root["Connectivity"] = points, cells.ravel().astype(np.int64)
-        root["Offsets"] = cells.shape[1] * np.arange(len(cells) + 1)
-        root["Types"] = np.full(len(cells), _VTK_CELLS[cells.shape[1]], np.uint8)
-        steps, same = root.create_group("Steps"), np.zeros(len(time), np.int64)
-        steps.attrs["NSteps"], steps["Values"], steps["NumberOfParts"] = len(time), time, same + 1
-        steps["PartOffsets"] = steps["PointOffsets"] = same
-        steps["CellOffsets"] = steps["ConnectivityIdOffsets"] = same[:, None]
-        for name, values in constant.items():
-            root[f"PointData/{name}"], steps[f"PointDataOffsets/{name}"] = values, same
-        for name in names:
-            early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            root.create_dataset(f"PointData/{name}", (len(time) * len(points),), np.float32, dcpl=early)
-            steps[f"PointDataOffsets/{name}"] = len(points) * np.arange(len(time))
-        own = file.create_group("fem_dot")
-        own.attrs["format_version"], own.attrs["fingerprint"], own["written"] = (
-            FORMAT_VERSION,
-            fingerprint,
+        file.attrs["format_version"], file.attrs["fingerprint"] = FORMAT_VERSION, fingerprint
+        file["points"], file["cells"], file["time"], file["written"] = (
+            points,
+            cells.astype(np.int64),
+            time,
             [0],
         )
+        # Fields go by number, since XDMF cannot point at a name that holds a colon or a slash.
+        file["constant_names"], file["names"] = list(constant), list(names)
+        for number, values in enumerate(constant.values()):
+            file[f"constant/{number}"] = values.astype(float)
+        space = h5py.h5s.create_simple((len(points),))
+        for number in range(len(names)):
+            group = file.create_group(f"frames/{number}")
+            for frame in range(len(time)):
+                h5py.h5d.create(group.id, b"%d" % frame, h5py.h5t.IEEE_F32LE, space, dcpl=early)
+
+
+def write_index(path: Path, arrays: Path) -> None:
+    """Write the XDMF file that describes the frames in an HDF5 file beside it."""
+    import h5py
+
+    with h5py.File(arrays, "r") as file:
+        count, (cells, corners), time = len(file["points"]), file["cells"].shape, file["time"][()]
+        names, constant = (file[key].asstr()[()] for key in ("names", "constant_names"))
+
+    def item(key: str, shape: object, size: int = 8, kind: str = "Float") -> str:
+        options = f'Format="HDF" Dimensions="{shape}" NumberType="{kind}" Precision="{size}"'
+        return f"<DataItem {options}>{arrays.name}:/{key}</DataItem>"
+
+    def attribute(name: str, key: str, size: int) -> str:
+        return f'<Attribute Name={quoteattr(name)} Center="Node">{item(key, count, size)}</Attribute>'
+
+    shape = "Triangle" if corners == 3 else "Tetrahedron"
+    mesh = (
+        f'<Topology TopologyType="{shape}" NumberOfElements="{cells}">'
+        f"{item('cells', f'{cells} {corners}', kind='Int')}</Topology>"
+        f'<Geometry GeometryType="XYZ">{item("points", f"{count} 3")}</Geometry>'
+    )
+    still = "".join(attribute(name, f"constant/{number}", 8) for number, name in enumerate(constant))
+    with path.open("w", encoding="utf-8") as index:
+        index.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0"><Domain>\n')
+        index.write('<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n')
+        for frame, moment in enumerate(time.tolist()):
+            fields = "".join(attribute(name, f"frames/{k}/{frame}", 4) for k, name in enumerate(names))
+            index.write(f'<Grid Name="frame"><Time Value="{moment!r}"/>{mesh}{fields}{still}</Grid>\n')
+        index.write("</Grid></Domain></Xdmf>\n")
 
 
 def frames_written(path: Path, fingerprint: str) -> int:
@@ -65,21 +89,23 @@ def frames_written(path: Path, fingerprint: str) -> int:
 
     try:
         with h5py.File(path, "r") as file:
-            return int(file["fem_dot/written"][0]) * (file["fem_dot"].attrs["fingerprint"] == fingerprint)
+            return int(file["written"][0]) * (file.attrs["fingerprint"] == fingerprint)
     except (OSError, KeyError):
         return 0
 
 
-def append_frames(path: Path, start: int, frames: Mapping[str, np.ndarray]) -> None:
-    """Write arrays of shape (frames, nodes) from frame `start` on, and only then count them as written."""
+def append_frames(path: Path, start: int, fields: Sequence[np.ndarray]) -> None:
+    """Write each field's array of shape (frames, nodes) from frame `start` on, and only then count them."""
     import h5py
 
     with h5py.File(path, "r+") as file:
-        for name, values in frames.items():
-            offset = start * values.shape[1]
-            file[f"VTKHDF/PointData/{name}"][offset : offset + values.size] = values.ravel()
+        for number, values in enumerate(fields):
+            for frame, row in enumerate(np.ascontiguousarray(values), start):
+                h5py.h5d.open(file.id, b"frames/%d/%d" % (number, frame)).write(
+                    h5py.h5s.ALL, h5py.h5s.ALL, row
+                )
         file.flush()
-        file["fem_dot/written"][0] = start + len(values)
+        file["written"][0] = start + len(values)
 
 
 class Series:
@@ -102,15 +128,14 @@ class Series:
         if "series" not in self.summary:
             raise InputError(f"{folder}: it holds a single image, and not the result of `fem-dot series`")
         with library_errors(check_file(self._path, 2**60), "a series"), h5py.File(self._path, "r") as file:
-            if (version := file["fem_dot"].attrs["format_version"]) > FORMAT_VERSION:
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                 raise InputError(
                     f"{self._path}: format_version is {version}, and this release reads up to "
                     f"{FORMAT_VERSION}; upgrade fem_dot"
                 )
-            root, self.units = file["VTKHDF"], dict(self.summary["series"]["fields"])
-            self.time, self.points = root["Steps/Values"][()], root["Points"][()]
-            self.cells = root["Connectivity"][()].reshape(root["NumberOfCells"][0], -1)
-            self._stored = list(root["PointData"])
+            self.time, self.points, self.cells = (file[key][()] for key in ("time", "points", "cells"))
+            self._names, self._constant = (list(file[key].asstr()[()]) for key in ("names", "constant_names"))
+        self.units = dict(self.summary["series"]["fields"])
 
     def field(
         self, name: str, frames: int | slice = slice(None), *, wavelength_nm: float | None = None
@@ -124,18 +149,18 @@ class Series:
 
         if name == "mua" and (spectra := self.summary["series"]["extinction"]):
             return self._absorption(spectra, frames, wavelength_nm)
-        if name not in self._stored:
-            raise InputError(f"{self._path}: there is no field {name!r}; it has {', '.join(self._stored)}")
+        if name not in (stored := self._names + self._constant):
+            raise InputError(f"{self._path}: there is no field {name!r}; it has {', '.join(stored)}")
         with library_errors(self._path, "a series"), h5py.File(self._path, "r") as file:
-            stored, count = file[f"VTKHDF/PointData/{name}"], len(self.points)
-            if name not in self.units:
-                return stored[()]
+            if name not in self._names:
+                return file[f"constant/{self._constant.index(name)}"][()]
+            group, count = file[f"frames/{self._names.index(name)}"], len(self.points)
             if not isinstance(frames, slice) and not -len(self.time) <= frames < len(self.time):
                 raise InputError(f"{self._path}: there is no frame {frames} among its {len(self.time)}")
             chosen = np.arange(len(self.time))[frames]
             values = np.empty((chosen.size, count), np.float32)
             for row, frame in zip(values, chosen.ravel(), strict=True):
-                row[:] = stored[frame * count : (frame + 1) * count]
+                row[:] = group[str(frame)][()]
         return values.reshape(*chosen.shape, count)
 
     def _absorption(

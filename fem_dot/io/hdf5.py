@@ -1,7 +1,7 @@
 """Reading an HDF5 file so that every error names the file and the key."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ class Group:
 
     path: Path
     group: Any
+    _children: dict[str, "Group"] = field(default_factory=dict)
+    """A recording can have a group for each of thousands of channels, and opening an item is slow."""
 
     def __contains__(self, key: str) -> bool:
-        return key in self.group
+        return key in self._children or self.group.id.links.exists(key.encode())
 
     def at(self, key: str) -> str:
         """The place of a key, in words."""
@@ -28,13 +30,15 @@ class Group:
 
     def filled(self, key: str) -> bool:
         """Whether an array is present and not empty. Many programs write empty ones for what they lack."""
-        return key in self and bool(self.group[key].size)
+        return key in self and bool(self.child(key).group.size)
 
     def child(self, key: str) -> "Group":
         """The item under a key, which must be there."""
         if key not in self:
             raise InputError(f"{self.at(key)}: is missing")
-        return Group(self.path, self.group[key])
+        if key not in self._children:
+            self._children[key] = Group(self.path, self.group[key])
+        return self._children[key]
 
     def numbered(self, stem: str) -> list["Group"]:
         """The children `stem`, `stem1`, `stem2` and so on, by number."""

@@ -20,7 +20,7 @@ FIELDS = "result.vtu"
 FIT = "fit.csv"
 FIGURE = "figure.png"
 FIT_FIGURE = "fit.png"
-FRAMES = "result.vtkhdf"
+FRAMES, FRAMES_INDEX = "result.h5", "result.xdmf"
 ANIMATION = "result.gif"
 COURSES = "result_regions.csv"
 

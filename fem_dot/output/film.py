@@ -12,14 +12,14 @@ from mpi4py import MPI
 from fem_dot.errors import InputError
 from fem_dot.io import film as files
 from fem_dot.io.label_volume import LabelVolume
-from fem_dot.io.summary import COURSES, FIT, FRAMES, SUMMARY, write_fit, write_summary
+from fem_dot.io.summary import COURSES, FIT, FRAMES, FRAMES_INDEX, SUMMARY, write_fit, write_summary
 from fem_dot.output.gather import NodalFields, gather, stack
 from fem_dot.output.nifti import write_in_volume, write_nifti
 from fem_dot.output.saving import check_writable, draw_or_warn, warn, writing
 from fem_dot.output.staging import is_foreign, publish, staging
 from fem_dot.runtime.parallel import agreed, on_root
 
-UNFINISHED = "series-unfinished.vtkhdf"
+UNFINISHED = "series-unfinished.h5"
 CHUNK_VALUES = 2**22
 """So many nodal values of a field are held at a time, however many frames there are."""
 
@@ -48,9 +48,9 @@ class Film:
 def check_film(comm: MPI.Comm, folder: Path) -> None:
     """Create the folder, and refuse it now if `save_film` would refuse it later. Collective."""
     check_writable(comm, folder)
-    if on_root(comm, lambda: is_foreign(folder, FRAMES)):
+    for name in on_root(comm, lambda: [each for each in (FRAMES, FRAMES_INDEX) if is_foreign(folder, each)]):
         raise InputError(
-            f"{folder / FRAMES}: in the way, and not part of an earlier result; "
+            f"{folder / name}: in the way, and not part of an earlier result; "
             "move it, or choose another output folder"
         )
 
@@ -80,7 +80,7 @@ def save_film(film: Film, folder: Path, *, progress: Callable[[str], None], plot
             whole = [stack(comm, image)[order].T for image in images]
             with agreed(comm):
                 if comm.rank == 0:
-                    files.append_frames(unfinished, start, dict(zip(film.names, whole, strict=True)))
+                    files.append_frames(unfinished, start, whole)
         on_root(comm, lambda: _finish(film, folder, nodal))
     if plot:
         on_root(comm, lambda: draw_or_warn(folder))
@@ -101,6 +101,7 @@ def _finish(film: Film, folder: Path, nodal: NodalFields) -> None:
                 warnings.append(f"{folder / path.name} is not from an earlier result, so it was not replaced")
                 path.unlink()
         (folder / UNFINISHED).replace(stage / FRAMES)
+        files.write_index(stage / FRAMES_INDEX, stage / FRAMES)
         listed = sorted([SUMMARY, *(path.name for path in stage.iterdir())])
         additions = {"warnings": [*film.summary["warnings"], *warnings], "files": listed}
         write_summary(stage / SUMMARY, {**film.summary, **additions})

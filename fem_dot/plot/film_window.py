@@ -44,7 +44,9 @@ class FilmWindow:
                 ambient=0.3,
                 scalar_bar_args=bar,
             )
-            plotter.add_text(label_of(series, name), "upper_right", 10, INK, font_file=font_file())
+            plotter.add_text(
+                label_of(series, name), position="upper_right", font_size=10, color=INK, font_file=font_file()
+            )
             for kind, places in series.summary["sensors"].items():
                 points = np.pad(places, ((0, 0), (0, 3 - np.shape(places)[1])))
                 plotter.add_points(points, color=SENSOR_STYLES[kind][1], point_size=6)
@@ -73,7 +75,9 @@ class FilmWindow:
         cut = self._surface()
         for name, surface in self.surfaces.items():
             surface[name][:] = cut[name]
-        self.plotter.add_text(moment_of(self.series, frame), "upper_left", 10, INK, name="time")
+        self.plotter.add_text(
+            moment_of(self.series, frame), position="upper_left", font_size=10, color=INK, name="time"
+        )
 
     def _surface(self) -> pyvista.PolyData:
         if self.series.cells.shape[1] == 3:

@@ -20,7 +20,10 @@ LEAST_LAYER = 0.01
 """Each layer keeps this share of the image's variance, so that what the data cannot resolve stays uncertain."""
 ROUNDS = 3
 """So many times, channels that the others predict badly get more noise."""
-RARELY = 1e-3
+RARELY = 1e-4
+"""A good channel is taken for a bad one this rarely."""
+CLOSE = 20.0
+"""A margin of log evidence below this, for each group of channels, is checked by a further climb."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,14 @@ def estimate(
     rival = evidence.maximise(
         {term: point.variances.get(term, 0) + value for term, value in revived.items() if term not in image}
     )
+    if evidence.count * (rival.cost - point.cost) < CLOSE * len(evidence.groups):
+        # Neither climb quite ends, so in a close race each goes on from where the other got to.
+        again = evidence.maximise(rival.variances | {t: point.variances.get(t, revived[t]) for t in image})
+        point = min(point, _pruned(evidence, again, list(errors)), key=lambda each: each.cost)
+        again = evidence.maximise(
+            {t: value for t, value in point.variances.items() if t in revived and t not in image}
+        )
+        rival = min(rival, again, key=lambda each: each.cost)
     margin, variances = evidence.count * (rival.cost - point.cost), point.variances
     if margin < SIGNIFICANT:
         energy = max(np.mean(evidence.frames**2, axis=0) @ frames.noise**-2 / len(places), 1)
@@ -124,5 +135,5 @@ def _excess(point: Point, count: float) -> np.ndarray:
     precisions = point.precisions()
     ratios = np.mean(point.duals**2, axis=0) / precisions
     # A bad channel spoils the prediction of its neighbours, so only the worst go at a time.
-    limit = max(2, chdtri(count, RARELY / 10) / count, ratios.max() / 10)
+    limit = max(2, chdtri(count, RARELY) / count, ratios.max() / 10)
     return np.where(ratios > limit, (ratios - 1) / precisions, 0)

@@ -40,11 +40,11 @@ def without_spikes(values: np.ndarray, step: float) -> tuple[np.ndarray, float]:
     size = 2 * round(SPIKE_SECONDS / step / 2) + 1
     if not 5 <= size <= len(values):
         return values, 0.0
-    medians = np.column_stack([ndimage.median_filter(column, size, mode="mirror") for column in values.T])
-    misses = np.abs(values - medians)
-    # A smooth stretch equals its own median, so the scale comes from the larger misses.
-    usual = np.maximum(np.quantile(misses, 0.8, axis=0) / 1.28, sample_noise(values))
-    spikes = misses > SPIKE * usual
+    medians = np.column_stack([ndimage.median_filter(column, size, mode="nearest") for column in values.T])
+    # The scale is that of the channel's own waves. To bridge a wave in some channels and not in others would
+    # leave a pattern that passes for the brain's.
+    swings = np.abs(values[size // 2 :] - values[: -(size // 2)])
+    spikes = np.abs(values - medians) > SPIKE * np.median(swings, axis=0) / (MEDIAN_OF_NORMAL * np.sqrt(2))
     # The flanks of a spike are below the limit, but no less false.
     spikes = ndimage.maximum_filter1d(spikes, 2 * max(size // 8, 1) + 1, axis=0)
     return filled(np.where(spikes, np.nan, values)), float(spikes.mean())

@@ -12,7 +12,7 @@ from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.likelihood.budget import BESIDE_SIGNAL
 from fem_dot.runtime.parallel import largest, total
 from fem_dot.series.imager import Imager
-from fem_dot.series.response import FEWEST_TRIALS, ResponseTest, Scorer
+from fem_dot.series.response import ENOUGH_TRIALS, FEWEST_TRIALS, ResponseTest, Scorer
 
 SAMPLED_NODES = (300, 1500)
 """Time courses at between so many nodes, one for every two channels, stand for the whole image."""
@@ -50,8 +50,8 @@ def assess(imager: Imager) -> Findings:
     if frames.trials is not None and len(frames.trials.starts) >= FEWEST_TRIALS:
         courses = frames.trials.values @ sampled.reshape(-1, sampled.shape[2]).T
         test = Scorer(courses, len(frames.time)).test(frames.trials.starts)
-    elif frames.trials is not None:
-        notes.append(f"fewer than {FEWEST_TRIALS} trials cannot tell a response from spontaneous changes")
+    if frames.trials is not None and len(frames.trials.starts) < ENOUGH_TRIALS:
+        notes.append(f"fewer than {ENOUGH_TRIALS} trials can hardly tell a response from spontaneous changes")
     if not imager.separates:
         notes.append(
             "the probe has no short channels, so a local change in the scalp would pass for the brain's"
@@ -59,8 +59,8 @@ def assess(imager: Imager) -> Findings:
     p_value = None if test is None else test.p_value()
     where = "" if study.brain is None else " in the brain"
     verdict = None
-    if p_value is not None and p_value > study.timing.significance:
-        verdict = f"no response{where} beyond what random onsets give (p = {p_value:.2g})"
+    if test is not None and not test.passes(study.timing.significance):
+        verdict = f"no response{where} beyond what chance gives (p = {p_value:.2g})"
     elif imager.fit.margin < SIGNIFICANT:
         verdict = f"nothing detected{where} beyond the noise" + (" and the scalp's changes" if where else "")
     if verdict:
@@ -145,14 +145,13 @@ def _regions(
             total(layout.comm, np.array([*imager.std.values()]) @ mean),
         )
         course, p_value = frames.values @ rows.T, None
-        if test is not None and frames.trials is not None:
-            p_value = test.p_value(
-                Scorer(frames.trials.values @ rows.T, len(course))(frames.trials.starts).max()
-            )
-        if abs(values[0]) < std[0] or (p_value or 0) > max(
-            REGION_SIGNIFICANCE, imager.study.timing.significance
-        ):
+        if abs(values[0]) < std[0]:
             continue
+        if test is not None and frames.trials is not None:
+            score = Scorer(frames.trials.values @ rows.T, len(course))(frames.trials.starts).max()
+            p_value = test.p_value(score)
+            if not test.passes(max(REGION_SIGNIFICANCE, imager.study.timing.significance), score):
+                continue
         centre = total(layout.comm, (mean * image[0]) @ graph.coordinates[: layout.owned]) / values[0]
         regions.append(
             {

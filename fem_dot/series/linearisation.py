@@ -90,6 +90,7 @@ def _effects(
         for nodes, block in sensitivity.blocks(solution.states[operator], adjoints[operator], chain):
             weights = basis[nodes]
             touched = np.unique(weights.indices)
-            sums[touched] += weights[:, touched].toarray().T @ (block[:, read] @ own.T)
+            changes = (block[:, read] @ own.T).astype(np.float32)
+            sums[touched] += weights[:, touched].astype(np.float32).toarray().T @ changes
         effects[channels] = total(forward.comm, sums).T
     return effects

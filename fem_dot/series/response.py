@@ -1,7 +1,9 @@
-"""Is a block average more than chance? It is compared with the averages around random onsets.
+"""Is a block average more than chance? It is compared with averages of the same recording that cannot hold a response.
 
-Blood flow wanders by itself, and no model of the noise describes that well. Random onsets keep all of it.
-Nothing here communicates.
+Blood flow wanders by itself, and no model of the noise describes that well. So there are two kinds of chance
+average, and a response must beat both. Trials at random onsets allow for true onsets that come close
+together. The true trials, turned over or reversed in time at random, allow for onsets that are evenly spaced,
+which random ones are not. Nothing here communicates.
 """
 
 from dataclasses import dataclass
@@ -9,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-FEWEST_TRIALS = 3
+FEWEST_TRIALS, ENOUGH_TRIALS = 3, 5
+"""With fewer than the first there is no test, and with fewer than the second only a weak one."""
 DRAWS = 499
 
 
@@ -20,39 +23,49 @@ class ResponseTest:
     score: float
     """This is the highest score of any course."""
     chance: np.ndarray
-    """This is the same for each draw of random onsets."""
+    """This is the same for each draw, with a row for each kind of chance."""
+    trials: int
 
     def p_value(self, score: float | None = None) -> float:
         """Return how often chance gives a score as high, anywhere in the image."""
-        return (1 + int(np.sum(self.chance >= (self.score if score is None else score)))) / (1 + DRAWS)
+        beaten = self.chance >= (1 - 1e-5) * (self.score if score is None else score)
+        return (1 + int(beaten.sum(axis=1).max())) / (1 + DRAWS)
+
+    def passes(self, significance: float, score: float | None = None) -> bool:
+        """Say whether a score is significant, or as nearly so as few trials can be turned in few ways."""
+        return self.p_value(score) <= max(significance, 0.25 ** (self.trials - 2))
 
 
 class Scorer:
     """A scorer holds time courses as columns, for trials that are `length` rows long."""
 
     def __init__(self, courses: np.ndarray, length: int) -> None:
-        self._courses, self._length = courses.astype(np.float32), length
-        sums, squares = (np.cumsum(np.pad(each, ((1, 0), (0, 0))), axis=0) for each in (courses, courses**2))
-        self._energies = squares[length:] - squares[:-length] - (sums[length:] - sums[:-length]) ** 2 / length
+        self._courses, self._length = (courses - courses.mean(axis=0)).astype(np.float32), length
+        whole = np.pad(self._courses.astype(float), ((1, 0), (0, 0)))
+        sums, squares = (each[length:] - each[:-length] for each in np.cumsum([whole, whole**2], axis=1))
+        self._energies = np.maximum(squares - sums**2 / length, 1e-300)
 
-    def __call__(self, starts: np.ndarray) -> np.ndarray:
-        """Return each course's score for the trials that start at these rows."""
-        rows, count = (np.arange(self._length)[:, None] + starts).ravel(), len(starts)
-        shape = self._length, len(self._courses)
-        trials = sparse.csr_array(
-            (np.ones(len(rows), np.float32), rows, count * np.arange(shape[0] + 1)), shape
-        )
-        common = self._length * np.var(trials @ self._courses, axis=0) / count
-        return common / np.maximum(self._energies[starts].sum(axis=0), 1e-300)
+    def __call__(self, starts: np.ndarray, turns: np.ndarray | None = None) -> np.ndarray:
+        """Return each course's score for the trials that start at these rows.
+
+        Each trial's entry in `turns` has one bit that reverses it in time, and one that changes its sign.
+        """
+        steps, count = np.arange(self._length)[:, None], len(starts)
+        turns = np.zeros(count, int) if turns is None else turns
+        rows, signs = starts + np.where(turns & 1, steps[::-1], steps), np.tile(1 - (turns & 2), self._length)
+        entries = signs.astype(np.float32), rows.ravel(), count * np.arange(self._length + 1)
+        sums = sparse.csr_array(entries, (self._length, len(self._courses))) @ self._courses
+        return self._length * np.var(sums, axis=0) / count / self._energies[starts].sum(axis=0)
 
     def test(self, starts: np.ndarray) -> ResponseTest:
-        """Compare the trials with random ones, which are drawn with a fixed seed.
-
-        Trials that nearly coincide resemble each other. So the random ones stay a quarter of a trial apart,
-        unless the true ones come closer.
-        """
+        """Compare the trials with those of chance, which are drawn with a fixed seed."""
         random, count = np.random.default_rng(0), len(starts)
+        # Trials that nearly coincide resemble each other, so random ones do that only if the true ones do.
         apart = min(int(np.diff(np.sort(starts)).min()), self._length // 4)
         room = len(self._energies) - apart * (count - 1)
-        draws = np.sort(random.integers(room, size=(DRAWS, count)), axis=1) + apart * np.arange(count)
-        return ResponseTest(float(self(starts).max()), np.array([self(draw).max() for draw in draws]))
+        onsets = np.sort(random.integers(room, size=(DRAWS, count)), axis=1) + apart * np.arange(count)
+        chance = [
+            [self(each).max() for each in onsets],
+            [self(starts, each).max() for each in random.integers(4, size=(DRAWS, count))],
+        ]
+        return ResponseTest(float(self(starts).max()), np.array(chance), count)

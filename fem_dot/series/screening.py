@@ -73,16 +73,20 @@ def _saturated(series: np.ndarray, relative: bool) -> np.ndarray:
 def _at_floor(levels: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Return the channels near a level at which the light stops falling with the distance.
 
-    That level shows where the dimmest channels read alike over a range of distances in which light would
-    fall tenfold.
+    That level shows where most of the longest channels read alike, and ten times what the others' fall with
+    the distance would leave of them.
     """
     floor = np.quantile(levels, 0.05)
-    alike = np.abs(levels - floor) < np.log(1.3)
+    alike, bright = np.abs(levels - floor) < np.log(1.4), levels > floor + np.log(ABOVE_FLOOR)
     if alike.sum() < 6 or np.quantile(levels, 0.9) - floor < np.log(30):
         return np.zeros(len(levels), bool)
-    bright = levels > floor + np.log(ABOVE_FLOOR)
-    fall = -_slope(levels[bright], distances[bright])[0] * np.ptp(np.quantile(distances[alike], [0.1, 0.9]))
-    return ~bright & (fall > np.log(10))
+    (slope, intercept), (middle, far) = (
+        _slope(levels[bright], distances[bright]),
+        np.quantile(distances[alike], [0.5, 0.9]),
+    )
+    return (
+        ~bright & (alike[distances >= middle].mean() > 0.5) & (floor - intercept - slope * far > np.log(10))
+    )
 
 
 def _leaking(levels: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class Timing:
     drift_period: float | None = None
     """Changes that are slower than this are removed. Zero removes none."""
     significance: float = 0.01
-    """A response is detected if random onsets give one as clear at most this often."""
+    """A response is detected if chance gives one as clear at most this often."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

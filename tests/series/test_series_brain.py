@@ -1,0 +1,169 @@
+"""Optical recordings: the linearisation, a simulated task, and the bodies that are built under a probe."""
+
+from dataclasses import replace
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from series_cases import DEMOS, case_file, grid_probe, imaged, resting_light, simulated
+
+from fem_dot import InputError
+from fem_dot.case.head import moved, optodes_of
+from fem_dot.case.study import load_study
+from fem_dot.geometry.heads import register
+from fem_dot.io.snirf_writer import write_snirf
+from fem_dot.output.gather import gather
+from fem_dot.output.nifti import write_in_volume
+from fem_dot.series.imager import prepare
+from fem_dot.series.layers import layers_of
+from fem_dot.series.linearisation import fields_of, linearise
+from fem_dot.synthetic.recordings import responses
+
+
+@pytest.fixture(scope="module")
+def task(tmp_path_factory):
+    """The simulated head has a finer mesh and a deeper brain, and its optodes are not quite where stated."""
+    folder, optics = tmp_path_factory.mktemp("brain"), {"optodes": str(DEMOS / "probe.csv")}
+    changed = {"mesh": {"cell_size": 5}, "series": {"brain_depth": 11}, "data": {"max_distance": 40}}
+    data = simulated(folder, "brain", optics=optics, **changed)["data"]
+    with h5py.File(data["file"], "r+") as file:
+        file["nirs/probe/sourcePos3D"][:, :2] += np.random.default_rng(0).normal(0, 0.7, (12, 2))
+    return folder, {"data": data, "mesh": {"cell_size": 5}}
+
+
+def test_a_task_shows_in_the_brain_and_the_scalp_stays_out(task):
+    series = imaged(*task)[1]
+    (region,), oxy = series.summary["regions"], series.field("HbO")
+    assert (
+        np.linalg.norm(np.subtract(region["centre"], [8, 4, -14.5])) < 3 and not series.summary["ambiguous"]
+    )
+    assert region["values"]["HbR"] / region["values"]["HbO"] == pytest.approx(-1 / 3, abs=0.08)
+    assert 1.5 < oxy.max() < 9 and 9 <= region["peak_time"] <= 16 and series.summary["p_value"] < 0.01
+    assert np.abs(oxy[series.time < 1]).max() < 0.15 * oxy.max(), "the scalp's waves leak into the baseline"
+    assert series.summary["model_error"]["scalp"]["amplitude"] > 0.02
+    absorption = 2.436e-4 * oxy + 1.592e-4 * series.field("HbR")
+    assert np.abs(series.field("mua", wavelength_nm=850) - absorption).max() < 1e-6
+
+
+def test_random_onsets_show_nothing(task):
+    folder, tables = task
+    onsets = np.random.default_rng(0).uniform(5, 200, 7).tolist()
+    series = imaged(
+        folder, tables | {"data": {"file": tables["data"]["file"]}, "series": {"onsets": onsets}}, "shuffled"
+    )[1]
+    assert (
+        not series.summary["detected"] and series.summary["p_value"] > 0.01 and not series.field("HbO").any()
+    )
+
+
+def recorded(folder, data, /, **tables):
+    series = resting_light(data, 20, np.random.default_rng(0))
+    write_snirf(folder / "a.snirf", data, np.arange(20.0), series, {})
+    return case_file(folder, {"data": {"file": "a.snirf"}, **tables})
+
+
+def test_the_linearisation_is_the_derivative_of_the_model(tmp_path):
+    study = load_study(
+        recorded(tmp_path, grid_probe(2, 3), mesh={"cell_size": 6}, solver={"model_error": False})
+    )
+    setup = prepare(study)[0]
+    layer = layers_of(study, setup, scalp=True, lungs=False)[1]
+    weights = 1e-3 * np.random.default_rng(0).uniform(size=layer.basis.shape[1])
+    linear = fields_of(setup)[1][:, 1] * (linearise(setup, [layer]).effects[0] @ weights)
+    assert responses(setup.problem, [{"HbR": layer.basis @ weights}], 1)[1] == pytest.approx(linear, rel=1e-3)
+
+
+def test_a_probe_in_centimetres_is_scaled_with_a_warning(tmp_path):
+    data = grid_probe(2, 3)
+    study = load_study(recorded(tmp_path, moved(data, optodes_of(data) / 10), mesh={"cell_size": 8}))
+    assert "taken to be in cm" in study.notes[0] and optodes_of(study.problem.data) == pytest.approx(
+        optodes_of(data)
+    )
+
+
+def on_sphere(data, radius):
+    places = optodes_of(data) + [0, 0, radius]
+    return moved(data, radius * places / np.linalg.norm(places, axis=1, keepdims=True))
+
+
+def test_a_curved_probe_gets_a_layered_shell_that_follows_it(tmp_path):
+    study = load_study(recorded(tmp_path, on_sphere(grid_probe(), 60), mesh={"cell_size": 6}))
+    points = study.brain.function_space.tabulate_dof_coordinates()
+    radii = np.linalg.norm(points, axis=1)[np.abs(points[:, :2]).max(axis=1) < 20]
+    brain = study.brain.x.array[np.abs(points[:, :2]).max(axis=1) < 20]
+    assert radii.max() == pytest.approx(60, abs=0.5) and radii.min() < 35
+    assert not brain[radii > 52.5].any() and brain[radii < 47.5].min() == 1
+
+
+LANDMARKS = {"Nz": [0, 50, 0], "Iz": [0, -50, 0], "LPA": [-50, 0, 0], "RPA": [50, 0, 0], "Cz": [0, 0, 50]}
+
+
+def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_path):
+    centre, affine = (
+        np.array([30.0, -20.0, 10.0]),
+        np.array([[0, -2, 0, 85], [2, 0, 0, -75], [0, 0, 2.5, -45], [0, 0, 0, 1.0]]),
+    )
+    voxels = np.moveaxis(np.indices((56, 56, 46)), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
+    radii = np.linalg.norm(voxels - centre, axis=-1)
+    nibabel.save(
+        nibabel.Nifti1Image(np.digitize(-radii, [-50, -45, -38]).astype(np.uint8), affine),
+        tmp_path / "head.nii.gz",
+    )
+    true, turn = on_sphere(grid_probe(3, 2), 50), Rotation.from_rotvec([0.4, -1, 0.3])
+    mesh = {"file": "head.nii.gz", "cell_size": 5, "tissues": {"1": "skin", "2": "skull", "3": "Gray"}}
+    path = recorded(tmp_path, moved(true, 1.05 * turn.apply(optodes_of(true)) + 200), mesh=mesh)
+    with pytest.raises(InputError, match="are far from the skin"):
+        load_study(path)
+    with h5py.File(tmp_path / "a.snirf", "r+") as file:
+        file["nirs/probe/landmarkLabels"] = list(LANDMARKS)
+        file["nirs/probe/landmarkPos3D"] = 1.05 * turn.apply(list(LANDMARKS.values())) + 200
+    mesh["landmarks"] = {name: (centre + place).tolist() for name, place in LANDMARKS.items()}
+    study = load_study(case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh}))
+    assert np.abs(optodes_of(study.problem.data) - centre - optodes_of(true)).max() < 0.6
+    surface = prepare(study)[0].measurements.surface
+    skin = np.linalg.norm(surface.corners[surface.normals[:, 2] > 0.8].reshape(-1, 3) - centre, axis=1)
+    assert np.abs(skin - 50).max() < 0.7, "the steps of the voxels are left in the surface"
+    write_in_volume(tmp_path, gather({"brain": study.brain}), ["brain"], study.volume)
+    image = nibabel.load(tmp_path / "result_brain.nii.gz")
+    values, under = (
+        image.get_fdata(),
+        (voxels[..., 2] > centre[2] + 24) & (np.abs(voxels - centre)[..., :2].max(-1) < 9),
+    )
+    assert np.array_equal(image.affine, affine) and study.exports == ("nifti",)
+    assert values[under & (radii < 32)].min() > 0.8 and values[under & (radii > 44)].max() < 0.2
+    with pytest.raises(InputError, match="must name each of the labels 1, 2, 3"):
+        load_study(
+            case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh | {"tissues": {"1": "scalp"}}})
+        )
+
+
+def test_swapped_ears_are_refused():
+    with pytest.raises(InputError, match="mirror image"):
+        register(LANDMARKS | {"LPA": LANDMARKS["RPA"], "RPA": LANDMARKS["LPA"]}, LANDMARKS)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (
+            {"data": {"file": "a.snirf", "stimulus": "tap"}},
+            "a.snirf: there is no stimulus 'tap'; it has none",
+        ),
+        ({"data": {"file": "a.snirf", "window": [5, 1]}}, "the start must come first"),
+        ({"electrodes": {"count": 16}}, r"\[electrodes\] does not go with"),
+        ({"output": {"exports": ["toast"]}}, 'exports only "nifti"'),
+    ],
+)
+def test_a_bad_case_is_refused_by_name(tmp_path, tables, message):
+    with pytest.raises(InputError, match=message):
+        load_study(recorded(tmp_path, grid_probe(2, 2), **tables))
+
+
+def test_wavelengths_that_cannot_part_the_haemoglobins_are_refused(tmp_path):
+    data = grid_probe(2, 2)
+    with pytest.raises(InputError, match="cannot tell HbO from HbR"):
+        load_study(
+            recorded(tmp_path, replace(data, wavelength_nm=np.where(data.wavelength_nm > 800, 851.0, 850.0)))
+        )

@@ -1,0 +1,156 @@
+"""The cleaning, the evidence and the test of a response, on arrays whose truth is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+from series_cases import grid_probe, resting_light
+
+from fem_dot import InputError
+from fem_dot.io.snirf import read_recording
+from fem_dot.io.snirf_writer import write_snirf
+from fem_dot.model_errors.base import Family
+from fem_dot.series import budget, estimator, haemoglobin, tissues
+from fem_dot.series.breathing import breaths_of
+from fem_dot.series.frames import Frames, frames_of
+from fem_dot.series.response import Scorer
+from fem_dot.series.screening import screen
+from fem_dot.series.study import Readings, Timing
+from fem_dot.series.variances import Term
+from fem_dot.synthetic import recordings
+
+
+def test_a_block_average_survives_spikes_drift_and_gaps():
+    random, time = np.random.default_rng(1), np.arange(0, 400, 0.25)
+    onsets, course = recordings.task(time, 35, random)
+    noise = np.array([1e-3, 4e-3])
+    values = (
+        0.01 * course[:, None] + noise * random.standard_normal((len(time), 2)) + (time[:, None] / 400) ** 2
+    )
+    values[np.searchsorted(time, onsets[3] + 12) + np.arange(4)] += 0.5
+    values[100:104] = np.nan
+    readings = Readings(series=np.exp(values), columns=np.arange(2), count=2, names=["a", "b"])
+    frames = frames_of(readings, Timing(time=time, onsets=onsets), haemodynamic=True)
+    expected = 0.01 * np.interp(onsets[0] + frames.time, time, course)
+    assert np.abs(frames.values - expected[:, None]).max() < 1.6e-3
+    assert frames.noise[1] / frames.noise[0] == pytest.approx(4, rel=0.15)
+    with pytest.raises(InputError, match="no trial from -4 to 30 s lies within"):
+        frames_of(readings, Timing(time=time, onsets=np.array([390.0]), window=(-4, 30)), haemodynamic=True)
+
+
+def test_unusable_channels_are_left_out_by_name(tmp_path):
+    random, data = np.random.default_rng(0), grid_probe(5, 4, longest=70)
+    series = resting_light(data, 60, random)
+    distances = np.linalg.norm(
+        data.sources.positions[data.links[:, 0]] - data.detectors.positions[data.links[:, 1]], axis=1
+    )
+    write_snirf(tmp_path / "a.snirf", grid_probe(2, 2), np.arange(60.0), series[:, :8], {})
+    recording = read_recording(tmp_path / "a.snirf")
+    names = [[str(k + 1) for k in range(10)]] * 2
+    probe = type(recording.probe)(data.sources, data.detectors, *names)
+    recording = replace(recording, probe=probe, links=data.links, wavelength_nm=data.wavelength_nm)
+    every = np.arange(len(distances))
+    assert len(screen(replace(recording, series=series), every)[0]) == len(every)
+    leak, dark = int(distances.argmax()), data.links[:, 1] == 2
+    series += 3e-5 * (1 + 0.02 * random.standard_normal(series.shape))
+    series[:, dark] = np.abs(random.normal(0, 1e-7, (60, dark.sum())))
+    series[:, 0] = np.minimum(series[:, 0], np.median(series[:, 0]))
+    series[:, leak] *= 1e3
+    kept, notes = screen(replace(recording, series=series), every)
+    text = " ".join(notes)
+    assert "detector 3 is dark" in text and "saturated or stuck (S1-D1 at 760 nm)" in text
+    assert "no brighter than the dark level" in text and "1 channel is left out as too bright" in text
+    assert distances[kept].max() < 45 and {*every[(distances < 30) & ~dark]} - {*kept} == {0}
+
+
+def drawn(random, frames, variance, slip):
+    """Return the budget of frames with two fields, a family of error and an erratic channel, and the truth."""
+    channels, loadings = 120, np.repeat([[1.0, 2.0], [2.0, 1.0]], 60, axis=0)
+    columns, slips = np.tile(random.normal(size=(60, 25)), (2, 1)), random.normal(size=(channels, 6))
+    truth = random.multivariate_normal([0, 0], variance, (25, frames))
+    values = (
+        np.einsum("cp,ptf,cf->tc", columns, truth, loadings)
+        + slip * random.normal(size=(frames, 6)) @ slips.T
+    )
+    values += 0.5 * random.normal(size=values.shape) * np.where(np.arange(channels) == 7, 20, 1)
+    given = Frames(
+        time=np.arange(frames),
+        values=values,
+        reference=values[0],
+        noise=np.ones(channels),
+        baseline=None,
+        spikes=0,
+    )
+    families = [
+        Family("slip", "", "", columns=slips),
+        Family("absent", "", "", columns=random.normal(size=(channels, 6))),
+    ]
+    term = Term("image", loadings, columns)
+    found = budget.estimate(
+        given,
+        columns[:, :2],
+        [term],
+        families,
+        lambda size: Family("signal", "", "", scatter=size / 100),
+        {"signal": 0},
+        stated=False,
+    )
+    return found, term, values, truth
+
+
+def test_the_evidence_finds_the_variances_and_the_deviations_are_honest():
+    variance = np.array([[1.0, -0.25], [-0.25, 0.1]]) / 100
+    found, term, values, truth = drawn(np.random.default_rng(0), 150, variance, 2.0)
+    named = {each.name: value for each, value in found.variances.items()}
+    assert named["image"] == pytest.approx(variance, rel=0.2) and "absent" not in named
+    assert named["slip"][0, 0] == pytest.approx(4, rel=0.2) and np.median(found.noise) == pytest.approx(
+        0.5, rel=0.05
+    )
+    assert np.flatnonzero(found.erratic).tolist() == [7] and found.margin > 2 * budget.CLOSE
+    solved = estimator.solve(found, [term])
+    errors = solved.gain @ values.T - truth.transpose(2, 0, 1)
+    deviations, seen = solved.deviations(sparse.eye_array(25, format="csr"))
+    assert np.std(errors / deviations[..., None]) == pytest.approx(1, abs=0.1) and seen.min() > 0.5
+
+
+def test_frames_without_a_signal_have_no_evidence_for_one_but_stay_ready_for_it():
+    found, term, *_ = drawn(np.random.default_rng(1), 60, np.zeros((2, 2)), 2.0)
+    assert found.margin < 4
+    signal = term.columns[:, 3] * term.loadings[:, 0]
+    assert (estimator.solve(found, [term]).gain[0] @ signal).argmax() == 3
+
+
+def test_wandering_blood_is_rarely_a_response_and_a_weak_response_is_one():
+    random, time = np.random.default_rng(0), np.arange(330.0)
+    onsets, course = recordings.task(time, 31, random)
+    starts = np.rint(onsets).astype(int) - 4
+    p_values = [
+        Scorer(recordings.wandering(time, 2, 12, random), 30).test(starts).p_value() for _ in range(12)
+    ]
+    assert min(p_values) > 0.01 and 0.35 < np.mean(p_values) < 0.85
+    courses = recordings.wandering(time, 2, 12, random)
+    courses[:, 5] += 3 * course
+    assert Scorer(courses, 30).test(starts).p_value() <= 0.01
+
+
+def test_breaths_are_told_from_an_object_that_goes_round():
+    time, channels = np.arange(200.0), np.arange(40)
+    breaths = breaths_of(np.outer(recordings.breathing(time, 40), 1 + channels), chest=False)
+    assert breaths.full.tolist() == [60, 100, 140, 180] and breaths.empty.tolist() == [40, 80, 120, 160]
+    moving = np.exp(-((channels - time[:, None] / 5) ** 2)) * (1.2 + np.sin(time / 4))[:, None]
+    assert breaths_of(moving, chest=False) is None
+
+
+def test_haemoglobin_and_the_tissues_have_their_published_values():
+    spectra = haemoglobin.extinction([760, 798, 850])
+    assert spectra["HbO"][798] == pytest.approx(spectra["HbR"][798], rel=0.04), "the isosbestic point"
+    # One millimole a litre of HbO absorbs 0.244 a millimetre at 850 nm.
+    assert 1e3 * spectra["HbO"][850] == pytest.approx(0.2436, rel=1e-3)
+    assert spectra["HbR"][760] / spectra["HbO"][760] == pytest.approx(1548.52 / 586, rel=0.01)
+    with pytest.raises(InputError, match="not 1064 nm"):
+        haemoglobin.extinction([1064])
+    values = tissues.backgrounds(tissues.layered(np.array([0.0, 7.5, 20.0]), 10), [850])
+    assert values["mua"] == pytest.approx([0.019, 0.0139, 0.0192]) and values["musp"] == pytest.approx(
+        [0.64, 0.84, 0.6726]
+    )
