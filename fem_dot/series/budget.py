@@ -52,15 +52,19 @@ def estimate(
     fixed: Mapping[str, float],
     *,
     stated: bool,
+    known: np.ndarray | None = None,
 ) -> Budget:
     """Maximise the evidence. `fixed` holds the amplitudes that the user gives, and `stated` fixes the noise.
 
+    `known` holds columns for errors whose size is known.
     The layers that are named `image` are the signal. If the frames hold none, those keep a strength at which
     a later frame's signal would show.
     """
     ones = np.ones((len(places), 1))
     evidence = Evidence(frames.values, (frames.noise * (1 if stated else LEAST_NOISE_SHARE)) ** 2, places)
     errors: dict[Term, Family] = {}
+    if known is not None:
+        evidence.held[Term("known", ones, known)] = np.ones((1, 1))
 
     def started(new: Sequence[Family], share: float) -> Variances:
         terms = {Term(each.name, ones, each.columns, each.scatter): each for each in new}  # type: ignore[arg-type]

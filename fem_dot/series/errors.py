@@ -4,9 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_dot.algebra.dense import leading, principal_axes
 from fem_dot.data import ElectrodeData, OptodeData
 from fem_dot.inversion.setup import Setup
 from fem_dot.model_errors.base import PERCENT, Family
+from fem_dot.series.frames import Frames
+from fem_dot.series.response import FEWEST_TRIALS
+
+PATTERNS = 3
+"""A few trials show only so many patterns reliably."""
 
 
 def motion(setup: Setup) -> list[Family]:
@@ -18,6 +24,21 @@ def motion(setup: Setup) -> list[Family]:
     return [
         Family("motion", "%", "movements change each fibre's light by about {}", columns=PERCENT * columns)
     ]
+
+
+def spontaneous(frames: Frames) -> np.ndarray | None:
+    """Return columns for the main patterns in which trials differ, as strong as they are in their average.
+
+    They are mostly the scalp's waves as this very head shows them, which no model of its layers quite does.
+    """
+    if frames.trials is None or (count := len(frames.trials.starts)) < FEWEST_TRIALS:
+        return None
+    trials = frames.trials.values[frames.trials.starts[:, None] + np.arange(len(frames.time))]
+    trials = trials - trials[:, :1]
+    columns = (trials - trials.mean(axis=0)).reshape(-1, trials.shape[2]).T
+    columns = leading(columns, 1 / frames.noise, 8 * PATTERNS) / np.sqrt(count * (count - 1) * len(frames.time))
+    axes, lengths = principal_axes(columns / frames.noise[:, None])
+    return (frames.noise[:, None] * axes * lengths)[:, :PATTERNS]
 
 
 def distortion(setup: Setup, signal: np.ndarray) -> Family:

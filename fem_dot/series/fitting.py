@@ -51,7 +51,7 @@ def fit(
     fixed, stated = fixed_amplitudes(setup), study.readings.noise is not None
     families = linear.families + (errors.motion(setup) if "coupling" not in fixed else [])
     distortion = partial(errors.distortion, setup)
-    budget = estimate(frames, _places(setup), terms, families, distortion, fixed, stated=stated)
+    budget = estimate(frames, _places(setup), terms, families, distortion, fixed, stated=stated, known=errors.spontaneous(frames))
     used = [k for k, term in enumerate(terms) if term.name == "image" and term in budget.variances]
     say("forming the estimator")
     solved = estimator.solve(budget, [terms[k] for k in used])
@@ -60,10 +60,11 @@ def fit(
         return dict(zip(fields, np.sqrt(np.diag(budget.variances[terms[k]])).tolist(), strict=True))
 
     amplitudes = _amplitudes(budget, fixed)
+    locked = "" if frames.trials is None else " with the stimulus"
     for part in dict.fromkeys(term.name for term in terms if term.name in PARTS):
         variance = sum(value[0, 0] for term, value in budget.variances.items() if term.name == part)
         name, unit = next(iter(fields.items()))
-        amplitudes[part] = Amplitude(float(np.sqrt(variance)), unit, PARTS[part] + f" of {name}", True)
+        amplitudes[part] = Amplitude(float(np.sqrt(variance)), unit, f"{PARTS[part]} of {name}{locked}", True)
     report = {
         "prior": {
             "chosen": "smooth",

@@ -1,4 +1,4 @@
-"""Is a block average more than chance? It is compared with averages of the same recording that cannot hold a response.
+"""Is a block average more than chance? It is compared with averages that can hold no response.
 
 Blood flow wanders by itself, and no model of the noise describes that well. So there are two kinds of chance
 average, and a response must beat both. Trials at random onsets allow for true onsets that come close
@@ -29,11 +29,11 @@ class ResponseTest:
     def p_value(self, score: float | None = None) -> float:
         """Return how often chance gives a score as high, anywhere in the image."""
         beaten = self.chance >= (1 - 1e-5) * (self.score if score is None else score)
-        return (1 + int(beaten.sum(axis=1).max())) / (1 + DRAWS)
+        return max((1 + int(beaten.sum(axis=1).max())) / (1 + DRAWS), 0.25 ** (self.trials - 1))
 
     def passes(self, significance: float, score: float | None = None) -> bool:
-        """Say whether a score is significant, or as nearly so as few trials can be turned in few ways."""
-        return self.p_value(score) <= max(significance, 0.25 ** (self.trials - 2))
+        """Say whether a score is significant, or as nearly so as a few trials allow."""
+        return self.p_value(score) <= max(significance, 0.25 ** (self.trials - 1))
 
 
 class Scorer:
@@ -64,8 +64,11 @@ class Scorer:
         apart = min(int(np.diff(np.sort(starts)).min()), self._length // 4)
         room = len(self._energies) - apart * (count - 1)
         onsets = np.sort(random.integers(room, size=(DRAWS, count)), axis=1) + apart * np.arange(count)
+        turns = random.integers(4, size=(DRAWS, count))
+        # Trials of one sign would keep a response that is nearly symmetric in time.
+        turns[np.ptp(turns & 2, axis=1) == 0, 0] ^= 2
         chance = [
             [self(each).max() for each in onsets],
-            [self(starts, each).max() for each in random.integers(4, size=(DRAWS, count))],
+            [self(starts, each).max() for each in turns],
         ]
         return ResponseTest(float(self(starts).max()), np.array(chance), count)
