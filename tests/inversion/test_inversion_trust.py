@@ -11,6 +11,8 @@ from inversion_cases import (
     ABSORBER,
     absorber_light,
     assert_recovers,
+    cauchy_data,
+    cauchy_problem,
     empty_light,
     light,
     measured,
@@ -18,7 +20,7 @@ from inversion_cases import (
     ring,
 )
 
-from fem_dot import Coefficient, InputError, Settings, reconstruct
+from fem_dot import Coefficient, Inclusion, InputError, Settings, reconstruct
 from fem_dot.cli.commands import verdict
 from fem_dot.examples import paper_example
 
@@ -75,6 +77,12 @@ def test_an_empty_imperfect_body_shows_its_error_and_nothing_else(kind, errors, 
     assert size / 2 < amplitudes(summary)[family] < 2 * size
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("optodes", 1045), ("electrodes", 1073)])
+def test_what_texture_and_estimated_errors_leave_above_the_detection_level_is_no_inclusion(kind, seed):
+    summary = reconstruct(body(kind, seed).problem).summary
+    assert summary["signal_to_noise"] > summary["detection_level"] and not summary["detected"]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_inclusions_in_an_imperfect_body_lie_near_their_intervals(kind):
     made = body(kind, 3, count=2, errors=Errors(0.7, 0.5, 0.03), reference=True)
@@ -112,8 +120,9 @@ def test_exact_data_show_no_model_error_and_noise_widens_the_intervals():
     )
 
 
-def test_one_noisy_experiment_is_ambiguous_and_lists_nothing_misplaced():
-    case = paper_example("3", noise=0.01, cells=30)
+@pytest.mark.parametrize(("noise", "cells"), [(0.01, 30), (0.001, 40)])
+def test_one_noisy_experiment_is_ambiguous_and_lists_nothing_misplaced(noise, cells):
+    case = paper_example("3", noise=noise, cells=cells)
     summary = reconstruct(case.problem).summary
     assert summary["detected"] and summary["ambiguous"] and verdict(summary)[0].startswith("ambiguous")
     for found in summary["inclusions"]:
@@ -168,6 +177,22 @@ def test_a_background_that_the_data_do_not_fix_is_warned_of():
     assert any(
         warning.startswith("the data fix the background of mua only to a factor") for warning in warnings
     )
+
+
+def test_backgrounds_that_attenuators_hide_stay_at_their_start():
+    steady = light({}, instrument=ring(0.0))
+    # Each attenuator brings a bright channel down by whole decades, which would pass for a clearer body.
+    gains = 0.1 ** np.floor(np.log10(steady.amplitude / steady.amplitude.min()) / 1.5)
+    seen = replace(steady, amplitude=gains * steady.amplitude)
+    summary = reconstruct(optical_problem(measured(seen, seen), fit=True), SAMPLING).summary
+    assert summary["backgrounds"] == pytest.approx({"mua": 0.01, "musp": 1.0})
+    assert any(each.startswith("the reference cannot fix the backgrounds") for each in summary["warnings"])
+
+
+def test_an_insulator_that_hides_its_inside_is_not_greyed_out():
+    truth = {"sigma": [Inclusion("disc", [0.45, 0.55], 0.36, 0.1)]}
+    result = reconstruct(cauchy_problem(cauchy_data(truth, noise=0.02), 16, known=["mu"]))
+    assert result.summary["inclusions"] and result.sample("seen_sigma", [[0.45, 0.55]]) > 0.9
 
 
 def test_a_bound_that_clips_the_image_is_warned_of():
