@@ -1,4 +1,4 @@
-"""Series of other people's recordings, with nothing in their case files but files, geometry and a stimulus."""
+"""Other people's recordings, with nothing in their case files but files, geometry and a stimulus."""
 
 import subprocess
 import sys
@@ -47,7 +47,8 @@ def _brains(bench: Bench) -> None:
         shuffled.append(imaged(bench.folder, "shuffled", tables).summary)
     values = ", ".join(f"{each['p_value']:.2g}" for each in shuffled)
     say(
-        f"With random onsets, {sum(each['detected'] for each in shuffled)} of {count} are detected (p: {values})."
+        f"With random onsets, {sum(each['detected'] for each in shuffled)} of {count} are detected (p: "
+        f"{values})."
     )
     rows = []
     for name in VENDORS:
@@ -102,7 +103,8 @@ def _electrodes(bench: Bench) -> None:
     courses = np.loadtxt(bench.folder / "neonate" / "result_regions.csv", delimiter=",", skiprows=1)[:, 1:]
     centres = [np.round(region["centre"], 2).tolist() for region in series.summary["regions"]]
     say(
-        f"The neonate has regions at {centres}, whose courses correlate by {np.corrcoef(courses.T).min():.3f}."
+        f"The neonate has regions at {centres}, whose courses correlate by "
+        f"{np.corrcoef(courses.T).min():.3f}."
     )
 
 

@@ -143,9 +143,9 @@ def _chests(bench: Bench, count: int) -> None:
                     np.subtract(centres, [each["centre"] for each in lungs]), axis=1
                 ).tolist()
     say(
-        f"Of {count} chests, {found} show exactly two lungs, whose centres miss by {50 * np.median(misses):.1f} % of "
-        f"the chest's width in the median and {50 * max(misses):.1f} % at most. Of {count} that do not breathe, "
-        f"{alarms} are detected."
+        f"Of {count} chests, {found} show exactly two lungs, whose centres miss by "
+        f"{50 * np.median(misses):.1f} % of the chest's width in the median and {50 * max(misses):.1f} % "
+        f"at most. Of {count} that do not breathe, {alarms} are detected."
     )
 
 

@@ -39,7 +39,7 @@ def series_job(folder: Path, name: str, tables: dict[str, Any]) -> Job:
 
 
 def frames(bench: Bench) -> None:
-    """Time one frame and a thousand of the demos' recordings, which are imaged against their first seconds."""
+    """Time one frame and a thousand of the demos' recordings, against their first moments."""
     rows = []
     for name, rate, moment in (("chest", 20, 2.0), ("brain", 4, 24.0)):
         tables = tomllib.loads((DEMOS / f"{name}.toml").read_text())
@@ -77,9 +77,9 @@ def _against_pyeit(bench: Bench, folder: Path) -> None:
     command = [bench.peer_python, HERE / "peers" / "pyeit_frames.py", str(len(imager.points))]
     unknowns, peer = map(float, subprocess.run(command, check=True, capture_output=True).stdout.split()[-2:])
     say(
-        f"One call for a frame of 208 readings takes {1e6 * min(seconds):.0f} µs of CPU on {len(imager.points):,} "
-        f"nodes. That of {version} takes {1e6 * peer:.0f} µs on {unknowns:,.0f} triangles: a ratio of "
-        f"{min(seconds) / peer:.2f}."
+        f"One call for a frame of 208 readings takes {1e6 * min(seconds):.0f} µs of CPU on "
+        f"{len(imager.points):,} nodes. That of {version} takes {1e6 * peer:.0f} µs on {unknowns:,.0f} "
+        f"triangles: a ratio of {min(seconds) / peer:.2f}."
     )
 
 

@@ -53,7 +53,8 @@ def belt_on_body(
         rim = outline.length if outline else 2 * np.pi * float(table.radius or 0)
         centres = outline.inside(_on_circle(angles)) if outline else _on_circle(angles) * table.radius
         centres = np.pad(centres, ((0, 0), (0, (table.dim or 2) - 2)))
-        width, height, contacts = np.full(count, layout.width or COVER * rim / count), layout.height, None
+        width, contacts = np.full(count, layout.width or COVER * rim / count), None
+        height = None if layout.height is None else np.full(count, layout.height)
         if width.sum() >= rim:
             raise InputError(
                 f"{path}: [electrodes] {count} of width {width[0]:g} overlap on a rim of {rim:.4g}"
@@ -138,7 +139,7 @@ def _bent_disc(
     mesh.geometry.x[:, :2] = outline.inside(mesh.geometry.x[:, :2] / radius)
     if largest(comm, -areas() / before) > -0.02:
         raise InputError(
-            f"{table.outline or path}: the outline crosses itself or is too deeply dented; list its points in "
-            "their order around the body, or give a [mesh] file"
+            f"{table.outline or path}: the outline crosses itself or is too deeply dented; list its points "
+            "in their order around the body, or give a [mesh] file"
         )
     return Body(mesh, mesh.geometry.index_map().size_global)

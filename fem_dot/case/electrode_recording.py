@@ -69,7 +69,10 @@ def electrode_study(comm: MPI.Comm, path: Path, case: CaseFile, settings: Settin
     if np.isnan(voltages).all():
         raise InputError(f"{frames.path}: no reading is usable; all are zero, missing or change their sign")
     data = replace(data, voltages=voltages.reshape(data.injections.shape[1], -1))
-    numbers = [[str(k + 1) for k in range(n)] for n in (frames.electrodes, *np.shape(data.voltages))]
+    numbers = [
+        [str(k + 1) for k in range(n)]
+        for n in (frames.electrodes, data.injections.shape[1], data.patterns.shape[1])
+    ]
     data = chosen_voltages(path, table, data, numbers[0], numbers[1:])
     columns = np.flatnonzero(wanted & usable & ~np.isnan(np.ravel(data.voltages)[cells]))  # type: ignore[arg-type]
     columns = columns[np.unique(cells[columns], return_index=True)[1]]

@@ -19,7 +19,8 @@ from fem_dot.series import tissues
 CELL_MM = 3.0
 """Light in the head fades over about 5 mm, which linear elements of this size follow."""
 ON_SKIN_MM, OFF_SKIN_MM = 3.0, 25.0
-"""A probe in a volume's coordinates is typically within the first of its skin. No optode may pass the second."""
+"""A probe in a volume's coordinates is typically within the first of its skin. No optode may pass the
+second."""
 MNI_LANDMARKS = {
     "Nz": (0.0, 86.8, -40.0),
     "Iz": (0.0, -118.6, -23.1),
@@ -91,14 +92,15 @@ def anatomy(path: Path, table: MeshTable, data: OptodeData, landmarks: dict[str,
         facts["registration"] = {"scale": registration.scale, "landmark_miss": registration.miss}
         if abs(np.log(registration.scale)) > 0.15 or registration.miss > IS_MNI_MM:
             notes.append(
-                f"{data.origin.name}: the probe is scaled by {registration.scale:.3g} to fit the volume, and its "
-                f"landmarks then miss by {registration.miss:.2g} mm; is this the right head?"
+                f"{data.origin.name}: the probe is scaled by {registration.scale:.3g} to fit the volume, "
+                f"and its landmarks then miss by {registration.miss:.2g} mm; is this the right head?"
             )
     away = misses(places)
     if away.max() > OFF_SKIN_MM or ("registration" not in facts and np.median(away) > 2 * ON_SKIN_MM):
         raise InputError(
-            f"{path}: {np.sum(away > 2 * ON_SKIN_MM)} of the {len(away)} optodes of {data.origin.name} are far "
-            f"from the skin of {table.file.name}; they must be in its coordinates, or have landmarks that fit it"
+            f"{path}: {np.sum(away > 2 * ON_SKIN_MM)} of the {len(away)} optodes of {data.origin.name} are "
+            f"far from the skin of {table.file.name}; they must be in its coordinates, or have landmarks "
+            "that fit it"
         )
     facts["optodes_moved"] = float(np.median(away))
     data = moved(data, heads.onto_surface(depth, places, centre))

@@ -53,8 +53,8 @@ def read_optical_recording(path: Path, case: CaseFile) -> OpticalRecording:
     if optics.length_unit is None and CENTIMETRES[0] < longest < CENTIMETRES[1]:
         recording = _in_centimetres(recording)
         notes.append(
-            f"{table.file}: the longest source-detector separation is {longest:.3g} mm as the file states it, "
-            "so its lengths are taken to be in cm; [optics] length_unit sets their unit"
+            f"{table.file}: the longest source-detector separation is {longest:.3g} mm as the file states "
+            "it, so its lengths are taken to be in cm; [optics] length_unit sets their unit"
         )
     frequency, columns = windows.amplitude_columns(recording, optics.frequency_mhz)
     if frequency:

@@ -19,7 +19,7 @@ from fem_dot.case.loading import read_case
 from fem_dot.case.optical_body import optical_body
 from fem_dot.case.optical_recording import LONGEST_MM, with_chromophores
 from fem_dot.case.optics import with_optics
-from fem_dot.case.schema import FORMAT_VERSION, CaseFile, DataTable, SimulationTable, allow_only
+from fem_dot.case.schema import FORMAT_VERSION, CaseFile, DataTable, OpticsTable, SimulationTable, allow_only
 from fem_dot.case.selection import chosen_channels
 from fem_dot.case.simulation import REFINE
 from fem_dot.case.writing import CASE, MARK, check_folder
@@ -93,8 +93,8 @@ def simulate_recording(
 def _optical(
     comm: MPI.Comm, path: Path, case: CaseFile, time: np.ndarray, random: np.random.Generator
 ) -> _Written:
-    optics, mesh = case.optics, case.mesh
-    if optics is None or (file := optics.optodes) is None:
+    optics, mesh = case.optics or OpticsTable(), case.mesh
+    if (file := optics.optodes) is None:
         raise InputError(f'{path}: the key "optodes" is missing in [optics]')
     probe = on_root(comm, lambda: optodes.read_optodes(file, length_unit=optics.length_unit))
     groups = [
@@ -149,7 +149,7 @@ def _optical(
     optics = replace(optics, optodes=None, length_unit=None)
     case = replace(
         case,
-        optics=None if optics == type(optics)() else optics,
+        optics=None if optics == OpticsTable() else optics,
         data=DataTable(stimulus=STIMULUS, max_distance=case.data.max_distance),
     )
     return case, lambda target: write_snirf(target, layout, time, series, stimuli)

@@ -12,7 +12,7 @@ from fem_dot.case.electrode_recording import electrode_study
 from fem_dot.case.loading import build_settings, read_case
 from fem_dot.case.optical_body import optical_body
 from fem_dot.case.optical_recording import read_optical_recording
-from fem_dot.case.schema import CaseFile
+from fem_dot.case.schema import CaseFile, SeriesTable
 from fem_dot.errors import InputError
 from fem_dot.io.label_volume import is_volume
 from fem_dot.io.matlab import variable_names
@@ -28,7 +28,10 @@ def load_imager(
     *,
     progress: Callable[[str], None] | None = None,
 ) -> Imager:
-    """Return the imager for further frames of the instrument whose recording a case file names. Collective."""
+    """Return the imager for further frames of the instrument whose recording a case file names.
+
+    Collective.
+    """
     return Imager(load_study(Path(path), comm), progress=progress)
 
 
@@ -49,7 +52,7 @@ def load_study(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Study:
     if stray := {*(case.output.exports or ())} - {"nifti"}:
         raise InputError(f'{path}: [output] exports has "{min(stray)}", but a series exports only "nifti"')
     optical = on_root(comm, lambda: _is_optical(case))
-    foreign = {"[electrodes]": case.electrodes} if optical else {"[optics]": case.optics}
+    foreign: dict[str, object] = {"[electrodes]": case.electrodes} if optical else {"[optics]": case.optics}
     foreign |= {} if optical else {"[series] brain_depth": options.brain_depth}
     for name in (name for name, given in foreign.items() if given is not None):
         raise InputError(f"{path}: {name} does not go with the data in {table.file.name}")
@@ -75,7 +78,7 @@ def is_series(case: CaseFile) -> bool:
     table, mesh = case.data, case.mesh
     if table.file is None:
         return False
-    if case.series != type(case.series)() or is_volume(mesh.file) or mesh.outline or mesh.shape == "chest":
+    if case.series != SeriesTable() or is_volume(mesh.file) or mesh.outline or mesh.shape == "chest":
         return True
     if table.suffix == ".snirf":
         # A single image needs to be told what its coefficients are.

@@ -77,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="TIME",
-        help="also reconstruct the frame nearest to this time with the nonlinear model, by --method and --prior",
+        help="also reconstruct the frame at this time with the nonlinear model, by --method and --prior",
     )
     example.add_argument(
         "--noise",

@@ -109,7 +109,10 @@ def append_frames(path: Path, start: int, fields: Sequence[np.ndarray]) -> None:
 
 
 class Series:
-    """A series is the finished result of `fem-dot series`. Its fields stay on disk until they are asked for."""
+    """A series is the finished result of `fem-dot series`.
+
+    Its fields stay on disk until they are asked for.
+    """
 
     time: np.ndarray
     """It has a value for each frame: seconds, or the frame's number where the rate is not known."""

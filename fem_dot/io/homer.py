@@ -35,13 +35,15 @@ def read_nirs(path: Path, *, length_unit: str | None = None, digitised: bool = F
     unit = length_unit or "".join(read_texts(path, f"{key}.SpatialUnit")) or "mm"
     if (scale := units.millimetres(unit)) is None:
         raise InputError(
-            f"{path}, {key}.SpatialUnit: unit {quoted(unit)} is not known; [optics] length_unit can replace it"
+            f"{path}, {key}.SpatialUnit: unit {quoted(unit)} is not known; [optics] length_unit can "
+            "replace it"
         )
     probe, wavelengths = _probe(path, key, layout, scale), layout["Lambda"].ravel()
     series, time, channels = variables["d"], variables["t"].ravel(), layout["MeasList"]
     if channels.ndim != 2 or channels.shape[1] < 4 or series.shape != (len(time), len(channels)):
         raise InputError(
-            f"{path}: d has shape {series.shape}, for {len(time)} times and a MeasList of shape {channels.shape}"
+            f"{path}: d has shape {series.shape}, for {len(time)} times and a MeasList of shape "
+            f"{channels.shape}"
         )
     counts = {0: len(probe.source_ids), 1: len(probe.detector_ids), 3: len(wavelengths)}
     for (column, count), what in zip(counts.items(), ("source", "detector", "wavelength"), strict=True):

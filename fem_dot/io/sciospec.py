@@ -82,8 +82,8 @@ def _read_frame(path: Path) -> tuple[float, np.ndarray, np.ndarray, int]:
     for row, (number, _) in enumerate(body):
         if len(rows[row]) != (width if row % block else 2) or width % 2 or block < 2:
             raise InputError(
-                f"{path}, line {number}: has {len(rows[row])} numbers, where a pair of electrodes is followed "
-                "by rows of equal length; is the file cut short?"
+                f"{path}, line {number}: has {len(rows[row])} numbers, where a pair of electrodes is "
+                "followed by rows of equal length; is the file cut short?"
             )
     if len(rows) % block:
         raise InputError(f"{path}, line {body[-1][0]}: the file is cut short")

@@ -21,7 +21,10 @@ _TAGS = {
 def write_snirf(
     path: Path, data: OptodeData, time: np.ndarray, series: np.ndarray, stimuli: Mapping[str, np.ndarray]
 ) -> None:
-    """Write intensities with a column for each of the data's channels. A stimulus has rows (onset, duration)."""
+    """Write intensities with a column for each of the data's channels.
+
+    A stimulus has rows (onset, duration).
+    """
     import h5py
 
     assert data.wavelength_nm is not None

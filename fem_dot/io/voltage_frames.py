@@ -99,13 +99,13 @@ def reciprocity_notes(frames: VoltageFrames) -> list[str]:
     if not len(_twins(frames.pairs)[0]) or _breach(frames.series, frames.pairs) < _BREACHED:
         return []
     return [
-        f"{frames.path}: the readings do not obey reciprocity, so their electrodes may not be the ones assumed; "
-        "check the protocol, and for a matrix [electrodes] order and skip"
+        f"{frames.path}: the readings do not obey reciprocity, so their electrodes may not be the ones "
+        "assumed; check the protocol, and for a matrix [electrodes] order and skip"
     ]
 
 
 def _twins(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the readings whose two pairs of electrodes are also read the other way round, and those others."""
+    """Return the readings whose two pairs are also read the other way round, and those twins."""
     ends = np.sort(pairs.reshape(-1, 2, 2), axis=2).reshape(-1, 4).tolist()
     rows = {tuple(each): row for row, each in enumerate(ends)}
     partners = np.array([rows.get((m, n, a, b), -1) for a, b, m, n in ends])

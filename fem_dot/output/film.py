@@ -56,7 +56,10 @@ def check_film(comm: MPI.Comm, folder: Path) -> None:
 
 
 def save_film(film: Film, folder: Path, *, progress: Callable[[str], None], plot: bool, resume: bool) -> None:
-    """Write a series in place of the folder's earlier result. `resume` keeps frames already written. Collective."""
+    """Write a series in place of the folder's earlier result.
+
+    `resume` keeps frames already written. Collective.
+    """
     comm, unfinished, functions = film.space.mesh.comm, folder / UNFINISHED, {}
     for name, values in film.nodal.items():
         functions[name] = fem.Function(film.space)

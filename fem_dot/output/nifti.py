@@ -47,7 +47,7 @@ def write_nifti(folder: Path, nodal: NodalFields, names: list[str], length_unit:
 
 
 def write_in_volume(folder: Path, nodal: NodalFields, names: list[str], volume: LabelVolume) -> None:
-    """Write `result_NAME.nii.gz` on the voxels of the volume that the mesh was made from, 0 outside the mesh."""
+    """Write `result_NAME.nii.gz` on the voxels of the mesh's own volume, 0 outside the mesh."""
     from scipy import ndimage
 
     # Only the voxels near a node that holds anything need to be looked up.

@@ -67,9 +67,9 @@ def moment_of(series: Series, frame: int) -> str:
 def _figure(series: Series, sheets: list[Sheet], courses: dict[str, np.ndarray], shown: np.ndarray) -> Figure:
     summary, flat = series.summary, len(sheets) == 1
     figure = Figure(figsize=(11, 5.6 if flat else 2.7 + 2.5 * len(series.units)), layout="constrained")
-    rows = [] if flat else list(figure.subfigures(len(series.units) + 1, 1))
+    rows = [] if flat else list(figure.subfigures(len(series.units) + 1, 1, squeeze=False).flat)
     if flat:
-        top, bottom = figure.subfigures(2, 1, height_ratios=[2, 1])
+        top, bottom = figure.subfigures(2, 1, height_ratios=[2, 1], squeeze=False).flat
         *rows, last = top.subfigures(1, len(series.units) + 1, width_ratios=[1] * len(series.units) + [1.4])
         film, panels = sheets[0].fields["film"].reshape(-1, len(shown)), bottom.subplots(1, STILLS)
         stills = np.unique(np.linspace(0, len(shown) - 1, STILLS).round().astype(int))

@@ -50,7 +50,10 @@ class Sheet:
 
     def draw(self, axes: Axes, values: np.ndarray, limit: float, *, sensors: bool = True) -> TriMesh:
         """Paint the sheet, and return the artist, whose colours an animation can set again."""
-        mesh = TriMesh(Triangulation(*self.places.T, self.triangles), facecolors=self.colours(values, limit))
+        mesh = TriMesh(
+            Triangulation(self.places[:, 0], self.places[:, 1], self.triangles),
+            facecolors=self.colours(values, limit),
+        )
         axes.add_collection(mesh)
         for name, places in self.sensors.items() if sensors else ():
             marker, colour = SENSOR_STYLES[name]
@@ -58,7 +61,9 @@ class Sheet:
             if name == "electrodes":
                 for number in range(0, len(places), max(len(places) // 4, 1)):
                     outward = places[number] + 0.09 * (places[number] - self.places.mean(axis=0))
-                    axes.text(*outward, str(number + 1), color=INK, size=8, ha="center", va="center")
+                    axes.text(
+                        outward[0], outward[1], str(number + 1), color=INK, size=8, ha="center", va="center"
+                    )
         axes.update_datalim(self.places)
         axes.margins(0.07 if "electrodes" in self.sensors else 0.02)
         axes.set(aspect="equal", title=self.title)

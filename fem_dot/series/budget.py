@@ -17,7 +17,8 @@ from fem_dot.series.variances import Evidence, Point, Term, Variances
 LEAST_NOISE_SHARE = 0.1
 """The pulse and a fast signal pass for noise from sample to sample, so the true noise may be this low."""
 LEAST_LAYER = 0.01
-"""Each layer keeps this share of the image's variance, so that what the data cannot resolve stays uncertain."""
+"""Each layer keeps this share of the image's variance, so that what the data cannot resolve stays
+uncertain."""
 ROUNDS = 3
 """So many times, channels that the others predict badly get more noise."""
 RARELY = 1e-4
@@ -112,7 +113,7 @@ def estimate(
         energy = max(np.mean(evidence.frames**2, axis=0) @ frames.noise**-2 / len(places), 1)
         ready = {term: evidence.guess(term, frames.noise, 1 / energy / len(image)) for term in image}
         variances = _pruned(evidence, rival, list(errors)).variances | ready
-    whole = LEAST_LAYER * sum(variances[term] for term in image if term in variances)
+    whole = LEAST_LAYER * np.sum([variances[term] for term in image if term in variances], axis=0)
     variances = variances | {term: variances.get(term, 0) + whole for term in image} | evidence.held
     scatter = evidence.floor + sum(
         value[0, 0] * term.scatter**2 for term, value in variances.items() if term.scatter is not None

@@ -75,7 +75,8 @@ def describe(study: Study) -> list[str]:
     readings, unit = study.readings, study.timing.unit
     kind = "frames" if frames.trials is None else f"frames, averaged over {len(frames.trials.starts)} trials"
     return [
-        f"mesh: {study.facts['body']}, {setup.unknowns.graph.dim}D, {setup.unknowns.layout.global_size:,} nodes",
+        f"mesh: {study.facts['body']}, {setup.unknowns.graph.dim}D, {setup.unknowns.layout.global_size:,} "
+        "nodes",
         f"data: {setup.measurements.kind}, {len(readings.columns):,} of {readings.count:,} channels, "
         f"{len(readings.series):,} samples",
         f"series: {len(frames.time):,} {kind}, from {frames.time[0]:.4g} to {frames.time[-1]:.4g} ({unit})",

@@ -36,7 +36,9 @@ def spontaneous(frames: Frames) -> np.ndarray | None:
     trials = frames.trials.values[frames.trials.starts[:, None] + np.arange(len(frames.time))]
     trials = trials - trials[:, :1]
     columns = (trials - trials.mean(axis=0)).reshape(-1, trials.shape[2]).T
-    columns = leading(columns, 1 / frames.noise, 8 * PATTERNS) / np.sqrt(count * (count - 1) * len(frames.time))
+    columns = leading(columns, 1 / frames.noise, 8 * PATTERNS) / np.sqrt(
+        count * (count - 1) * len(frames.time)
+    )
     axes, lengths = principal_axes(columns / frames.noise[:, None])
     return (frames.noise[:, None] * axes * lengths)[:, :PATTERNS]
 

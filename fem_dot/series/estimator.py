@@ -10,13 +10,15 @@ from fem_dot.algebra.dense import square_root
 from fem_dot.series.budget import Budget
 from fem_dot.series.variances import Term, add_term, inverse_and_volume
 
+OUTSIDE = ("scalp", "systemic", "known")
+"""These terms are the blood flow outside the brain."""
 DRAWS = 200
 """The deviations come from so many draws of the posterior, which fixes them to 5 %."""
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Its arrays have a row for each field and each coefficient of the image's layers. All ranks hold them."""
+    """Every rank holds it. The coefficients are those of the image's layers."""
 
     gain: np.ndarray
     """(fields, coefficients, channels) takes a frame to the coefficients."""
@@ -24,6 +26,8 @@ class Estimator:
     """(fields, coefficients, draws) holds the estimates from frames that are drawn from the model."""
     missed: np.ndarray
     """These are the errors of those estimates."""
+    outside: np.ndarray
+    """It takes a frame to the part that comes from outside the brain, and is empty for other bodies."""
 
     def deviations(self, basis: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return each field's posterior deviation at the basis' nodes, and how well each node is seen.
@@ -39,9 +43,13 @@ def solve(budget: Budget, image: Sequence[Term]) -> Estimator:
     """Return the estimator for the image's terms, in their order. Nothing is communicated."""
     random, covariance = np.random.default_rng(0), np.diag(budget.floor)
     frames = np.sqrt(budget.floor)[:, None] * random.standard_normal((len(covariance), DRAWS))
-    truths = {}
+    truths, outside = {}, np.zeros((0, 0))
+    if any(term.name in OUTSIDE for term in budget.variances):
+        outside = np.zeros_like(covariance)
     for term, variance in budget.variances.items():
-        add_term(covariance, term.kernel(slice(None)), term.loadings, variance)
+        add_term(
+            outside if term.name in OUTSIDE else covariance, term.kernel(slice(None)), term.loadings, variance
+        )
         root = square_root(variance)
         if term.columns is not None:
             draws = random.standard_normal((root.shape[1], term.columns.shape[1], DRAWS))
@@ -49,6 +57,8 @@ def solve(budget: Budget, image: Sequence[Term]) -> Estimator:
             frames += np.einsum("cf,fcd->cd", term.loadings, term.columns @ truths[term])
         if term.scatter is not None:
             frames += (np.sqrt(variance[0, 0]) * term.scatter)[:, None] * random.standard_normal(frames.shape)
+    if outside.size:
+        covariance += outside
     inverse, gains = inverse_and_volume(covariance)[0], []
     for term in image:
         assert term.columns is not None
@@ -62,6 +72,7 @@ def solve(budget: Budget, image: Sequence[Term]) -> Estimator:
         gains.append(gain)
     gain = np.concatenate(gains, axis=1)
     found = gain @ frames.astype(np.float32)
+    truth = np.concatenate([truths[term] for term in image], axis=1, dtype=np.float32)
     return Estimator(
-        gain, found, np.concatenate([truths[term] for term in image], axis=1, dtype=np.float32) - found
+        gain, found, truth - found, (outside @ inverse if outside.size else outside).astype(np.float32)
     )

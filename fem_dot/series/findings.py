@@ -110,8 +110,8 @@ def _picture(imager: Imager, samples: np.ndarray) -> tuple[np.ndarray, dict[str,
 
 
 def _parts(graph: Graph, image: np.ndarray) -> np.ndarray:
-    """Return a row for each of the strongest peaks, which marks the owned nodes around it above half of it."""
-    layout, parts = graph.layout, []
+    """Return a row for each strong peak, which marks the owned nodes around it above half of it."""
+    layout, parts = graph.layout, list[np.ndarray]()
     values = layout.extended(image.astype(float))
     values = values * np.sign(largest(layout.comm, values) - largest(layout.comm, -values))
     left, top = (
@@ -136,7 +136,7 @@ def _regions(
     graph, frames, names = imager.graph, imager.frames, list(imager.units)
     layout, masses = graph.layout, _parts(graph, image[0]) * graph.mass
     volumes = total(layout.comm, masses.sum(axis=1))
-    weights, regions, courses = masses / volumes[:, None], [], {}
+    weights, regions, courses = masses / volumes[:, None], [], dict[str, np.ndarray]()
     for mean, volume, rows in zip(
         weights, volumes, imager.functionals(sparse.csr_array(weights)).swapaxes(0, 1), strict=True
     ):

@@ -51,7 +51,16 @@ def fit(
     fixed, stated = fixed_amplitudes(setup), study.readings.noise is not None
     families = linear.families + (errors.motion(setup) if "coupling" not in fixed else [])
     distortion = partial(errors.distortion, setup)
-    budget = estimate(frames, _places(setup), terms, families, distortion, fixed, stated=stated, known=errors.spontaneous(frames))
+    budget = estimate(
+        frames,
+        _places(setup),
+        terms,
+        families,
+        distortion,
+        fixed,
+        stated=stated,
+        known=errors.spontaneous(frames),
+    )
     used = [k for k, term in enumerate(terms) if term.name == "image" and term in budget.variances]
     say("forming the estimator")
     solved = estimator.solve(budget, [terms[k] for k in used])

@@ -31,7 +31,10 @@ class Trials:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Frames:
-    """A frame is ln(reading / reference) for each channel. For voltages, `study_frames` undoes the logarithm."""
+    """A frame is ln(reading / reference) for each channel.
+
+    For voltages, `study_frames` undoes the logarithm.
+    """
 
     time: np.ndarray
     values: np.ndarray
@@ -46,7 +49,10 @@ class Frames:
 
 
 def frames_of(readings: Readings, timing: Timing, *, haemodynamic: bool) -> Frames:
-    """Return the block average, or else every sample. Only `haemodynamic` signals are slow enough to smooth."""
+    """Return the block average, or else every sample.
+
+    Only `haemodynamic` signals are slow enough to smooth.
+    """
     time = timing.time
     level = np.nanmedian(readings.series, axis=0) if readings.reference is None else readings.reference
     values, spikes = cleaning.filled(cleaning.logarithms(readings.series, level)), 0.0
@@ -108,8 +114,8 @@ def _block_average(
     whole = (onsets + lags[0] >= time[0] - width) & (onsets + lags[-1] <= time[-1] + width)
     if not whole.any():
         raise InputError(
-            f"no trial from {first:g} to {last:g} s lies within the recording, which runs from {time[0]:g} to "
-            f"{time[-1]:g} s; give a shorter [data] window"
+            f"no trial from {first:g} to {last:g} s lies within the recording, which runs from {time[0]:g} "
+            f"to {time[-1]:g} s; give a shorter [data] window"
         )
     if not whole.all():
         notes.append(
@@ -121,7 +127,7 @@ def _block_average(
     if period and np.ptp(time) > 2 * (last - first):
         values = _steady(values, time, period, step)
     onsets, blur = onsets[whole], width if haemodynamic else step / 2
-    weights = sum(_means(time, onset + lags, blur) for onset in onsets) / len(onsets)
+    weights: sparse.csr_array = sum(_means(time, onset + lags, blur) for onset in onsets) / len(onsets)
     average = weights @ values
     grid = np.arange(time[0] - width, time[-1] + 2 * width, width)
     starts = np.clip(np.rint((onsets + lags[during][0] - grid[0]) / width), 0, len(grid) - during.sum())

@@ -40,8 +40,8 @@ def extinction(wavelengths_nm: Iterable[float]) -> dict[str, dict[float, float]]
     for each in wavelengths:
         if not WAVELENGTHS_NM[0] <= each <= WAVELENGTHS_NM[-1]:
             raise InputError(
-                f"haemoglobin's built-in spectra span {WAVELENGTHS_NM[0]} to {WAVELENGTHS_NM[-1]} nm, and not "
-                f"{each:g} nm; give [optics] extinction, or leave it out with [data] wavelength_nm"
+                f"haemoglobin's built-in spectra span {WAVELENGTHS_NM[0]} to {WAVELENGTHS_NM[-1]} nm, and "
+                f"not {each:g} nm; give [optics] extinction, or leave it out with [data] wavelength_nm"
             )
     return {
         name: {

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sparse
 
-from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.data import Data, ElectrodeData, OptodeData
 from fem_dot.errors import InputError
 from fem_dot.inversion.driver import reconstruct
 from fem_dot.inversion.setup import Setup
@@ -111,7 +111,10 @@ class Imager:
         return {name: self._basis @ each for name, each in zip(self.units, coefficients, strict=True)}
 
     def refine(self, readings: np.ndarray, *, progress: Callable[[str], None] | None = None) -> Result:
-        """Reconstruct one frame with the nonlinear model and the case's settings. Collective."""
+        """Reconstruct one frame with the nonlinear model and the case's settings. Collective.
+
+        Of a head, the scalp's changes are first taken out of the frame.
+        """
         return self.refined(self._frame(readings), progress)
 
     def refined(self, frame: np.ndarray, progress: Callable[[str], None] | None) -> Result:
@@ -119,7 +122,11 @@ class Imager:
         problem, reference, ratios = self.setup.problem, self.frames.reference, 1 + frame
         if isinstance(problem.data, OptodeData):
             # Only changes are known of a recording, whose channels each have a gain of their own.
-            reference, ratios = np.exp(self.fit.predicted), np.exp(frame)
+            outside = self.fit.estimator.outside
+            reference, ratios = (
+                np.exp(self.fit.predicted),
+                np.exp(frame - outside @ frame if outside.size else frame),
+            )
         # The noise of a frame is that of a difference between two measurements.
         data = _with_readings(problem.data, reference * ratios, reference, self.fit.noise / np.sqrt(2))
         return reconstruct(replace(problem, data=data), self.study.settings, progress=progress)
@@ -131,7 +138,10 @@ class Imager:
         )
 
     def functionals(self, weights: sparse.sparray) -> np.ndarray:
-        """Return what takes a frame to weighted sums over the nodes, as (fields, sums, channels). Collective."""
+        """Return what takes a frame to weighted sums over the nodes, as (fields, sums, channels).
+
+        Collective.
+        """
         rows = total(self.graph.layout.comm, (weights @ self._basis).toarray())
         return rows.astype(np.float32) @ self.fit.estimator.gain
 
@@ -144,19 +154,18 @@ class Imager:
         return frame if isinstance(self.study.problem.data, OptodeData) else np.expm1(frame)
 
 
-def _has_short_channels(data: OptodeData) -> bool:
+def _has_short_channels(data: Data) -> bool:
+    assert isinstance(data, OptodeData)
     ends = data.sources.positions[data.links[:, 0]], data.detectors.positions[data.links[:, 1]]
     distances = np.linalg.norm(ends[0] - ends[1], axis=1)
     return bool(np.mean(distances < SHORTER * np.quantile(distances, 0.8)) >= 0.1)
 
 
-def _with_readings(
-    data: OptodeData | ElectrodeData, values: np.ndarray, reference: np.ndarray | None, noise: np.ndarray
-) -> OptodeData | ElectrodeData:
+def _with_readings(data: Data, values: np.ndarray, reference: np.ndarray | None, noise: np.ndarray) -> Data:
     """Return the instrument with these readings of its channels, and this relative noise."""
     if isinstance(data, OptodeData):
         return replace(data, amplitude=values, reference_amplitude=reference, channel_noise=noise)
-    assert data.voltages is not None
+    assert isinstance(data, ElectrodeData) and data.voltages is not None
     tables = np.full((3, *data.voltages.shape), np.nan)
     level = values if reference is None else reference
     tables[:, ~np.isnan(data.voltages)] = values, level, noise * np.abs(level)

@@ -30,7 +30,8 @@ and a finer layer would draw what the model misses of it as structure."""
 FINEST = {2: 0.12, 3: 0.3}
 """That gap counts as at least this share of the root of the volume, which bounds the lattices' sizes."""
 FADING = 0.2
-"""The image fades over this share of that root towards the rim, where the electrodes' errors could pass for it."""
+"""The image fades over this share of that root towards the rim, where the electrodes' errors could pass for
+it."""
 MEAN_SQUARE = 0.55
 """This is the mean, along one axis, of the sum of the squared B-splines."""
 

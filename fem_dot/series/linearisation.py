@@ -57,7 +57,8 @@ def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
             )
             for family in families_about(setup, forward, solution, relative=True)
             # With few channels, the couplings can explain all of a family, and only rounding is left of it.
-            if family.scatter is not None or np.abs(family.columns).max() > 1e-9 * np.abs(1 / scale).max()
+            if family.columns is None
+            or np.abs(np.asarray(family.columns)).max() > 1e-9 * np.abs(1 / scale).max()
         ]
         basis = sparse.hstack([layer.basis for layer in layers], format="csr")
         effects = _effects(forward, solution, basis, absorption=isinstance(setup.problem.data, OptodeData))

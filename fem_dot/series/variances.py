@@ -163,7 +163,10 @@ class Point:
         return float(1 / np.clip(repetition, 1 / count, 1))
 
     def improved(self, *, bold: bool) -> Variances:
-        """Return the variances after a step. The cautious step never loses evidence, and the bold one is two."""
+        """Return the variances after a step.
+
+        The cautious step never loses evidence, and the bold one is two.
+        """
         better = {}
         for term, (allowed, used) in self._moments.items():
             root = _power(self.variances[term], 0.5)
@@ -179,7 +182,7 @@ class Point:
 
     @cached_property
     def _moments(self) -> dict[Term, np.ndarray]:
-        """For each term, these are the slopes by S of ln det C and of minus the misfit, which must balance."""
+        """These are the slopes by each S of ln det C and of minus the misfit, which must balance."""
         moments = {term: np.zeros((2, *variance.shape)) for term, variance in self.variances.items()}
         for number, (rows, inverse) in enumerate(zip(self._evidence.groups, self._inverses, strict=True)):
             duals = self.duals[:, rows]

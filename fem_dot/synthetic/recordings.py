@@ -1,4 +1,4 @@
-"""Simulated recordings: a change that comes and goes, seen by the nonlinear model through a real instrument's faults."""
+"""Simulated recordings: a change that comes and goes, with the faults of a real instrument."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -20,7 +20,8 @@ REST_SECONDS = 12.0
 SCALP_SHARE = 0.01
 """The scalp's blood wanders by this share, in waves of about ten seconds."""
 COUPLING_DRIFT, SPIKE = 0.003, 0.1
-"""Each fibre's coupling drifts by the first share, and about once a minute one of them slips by the second."""
+"""Each fibre's coupling drifts by the first share, and about once a minute one of them slips by the
+second."""
 
 
 def responses(problem: Problem, changes: Sequence[Nodal], degree: int) -> np.ndarray:
@@ -43,7 +44,7 @@ def responses(problem: Problem, changes: Sequence[Nodal], degree: int) -> np.nda
 
 
 def following(course: np.ndarray, half: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Return the frames of a change whose strength follows a course, from the responses at a half and at 1."""
+    """Return the frames of a change that follows a course, from the responses at a half and at 1."""
     return np.outer(course, 4 * half - whole) + np.outer(course**2, 2 * whole - 4 * half)
 
 
@@ -94,6 +95,6 @@ def fibre_faults(time: np.ndarray, data: OptodeData, random: np.random.Generator
 
 
 def measured(levels: np.ndarray, frames: np.ndarray, noise: float, random: np.random.Generator) -> np.ndarray:
-    """Return readings whose relative noise is `noise` in the strongest channels, and grows as shot noise does."""
+    """Return readings whose relative noise is `noise` in strong channels, and grows as shot noise does."""
     shares = noise * np.sqrt(1 + np.median(np.abs(levels)) / np.abs(levels))
     return levels * (np.exp(frames) + shares * random.standard_normal(frames.shape))

@@ -52,7 +52,7 @@ def grid_probe(columns=4, rows=4, spacing=13.0, longest=48.0):
 
 
 def resting_light(data, samples, random):
-    """Return intensities that fall with the distance as in tissue, with a gain for each channel, and noise."""
+    """Return noisy intensities that fall with the distance as in tissue, with a gain for each channel."""
     ends = data.sources.positions[data.links[:, 0]], data.detectors.positions[data.links[:, 1]]
     levels = np.exp(
         -0.25 * np.linalg.norm(ends[0] - ends[1], axis=1) + 0.3 * random.normal(size=len(data.links))

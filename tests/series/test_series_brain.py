@@ -34,7 +34,7 @@ def task(tmp_path_factory):
 
 
 def test_a_task_shows_in_the_brain_and_the_scalp_stays_out(task):
-    series = imaged(*task)[1]
+    imager, series = imaged(*task)
     (region,), oxy = series.summary["regions"], series.field("HbO")
     assert (
         np.linalg.norm(np.subtract(region["centre"], [8, 4, -14.5])) < 3 and not series.summary["ambiguous"]
@@ -42,6 +42,9 @@ def test_a_task_shows_in_the_brain_and_the_scalp_stays_out(task):
     assert region["values"]["HbR"] / region["values"]["HbO"] == pytest.approx(-1 / 3, abs=0.08)
     assert 1.5 < oxy.max() < 9 and 9 <= region["peak_time"] <= 16 and series.summary["p_value"] < 0.01
     assert np.abs(oxy[series.time < 1]).max() < 0.15 * oxy.max(), "the scalp's waves leak into the baseline"
+    # A frame that is refined has lost the scalp's waves, which are most of the recording.
+    waves = imager.frames.trials.values
+    assert np.std(waves - waves @ imager.fit.estimator.outside.T) < 0.7 * np.std(waves)
     absorption = 2.436e-4 * oxy + 1.592e-4 * series.field("HbR")
     assert np.abs(series.field("mua", wavelength_nm=850) - absorption).max() < 1e-6
 
@@ -120,7 +123,9 @@ def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_p
         file["nirs/probe/landmarkPos3D"] = 1.05 * turn.apply(list(LANDMARKS.values())) + 200
     mesh["landmarks"] = {name: (centre + place).tolist() for name, place in LANDMARKS.items()}
     study = load_study(case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh}))
-    assert np.abs(optodes_of(study.problem.data) - centre - optodes_of(true)).max() < 1.25, "more than half a voxel"
+    assert np.abs(optodes_of(study.problem.data) - centre - optodes_of(true)).max() < 1.25, (
+        "more than half a voxel"
+    )
     surface = prepare(study)[0].measurements.surface
     skin = np.linalg.norm(surface.corners[surface.normals[:, 2] > 0.8].reshape(-1, 3) - centre, axis=1)
     assert np.abs(skin - 50).max() < 1.0, "the steps of the voxels are left in the surface"

@@ -19,7 +19,7 @@ LUNGS = [[-75, -5], [80, -15]]
 
 @pytest.fixture(scope="module")
 def chest(tmp_path_factory):
-    """The chest that is imaged has another depth, other electrodes and coarser cells than the simulated one."""
+    """The imaged chest has another depth, other electrodes and coarser cells than the simulated one."""
     folder = tmp_path_factory.mktemp("chest")
     changed = {"mesh": {"cell_size": 14}, "electrodes": {"width": 20, "first_angle_deg": 92}}
     data = simulated(folder, "chest", simulation={"duration": 12}, data={"frame_rate": 5}, **changed)["data"]

@@ -108,7 +108,13 @@ def test_a_tomographs_frames_are_read_up_to_a_cut(tmp_path, write, read):
 
 def write_sciospec(folder, potentials):
     for number, frame in enumerate(potentials):
-        lines = ["11", "2", "run", f"2025.02.12. 13:19:{number:02}.500", *"1 1 1 1 0.005 20 0".split()]
+        lines = [
+            "11",
+            "2",
+            "run",
+            f"2025.02.12. 13:19:{number:02}.500",
+            *["1", "1", "1", "1", "0.005", "20", "0"],
+        ]
         for injection, row in enumerate(frame):
             lines += [f"{injection + 1} {(injection + 1) % 8 + 1}", "\t".join(f"{v}\t0" for v in row)]
         (folder / f"run_{number + 9}.eit").write_text("\n".join(lines) + "\n")

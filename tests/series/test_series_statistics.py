@@ -65,7 +65,7 @@ def test_unusable_channels_are_left_out_by_name(tmp_path):
 
 
 def drawn(random, frames, variance, slip):
-    """Return the budget of frames with two fields, a family of error and an erratic channel, and the truth."""
+    """Return the budget of frames with two fields, an error and an erratic channel, and the truth."""
     channels, loadings = 120, np.repeat([[1.0, 2.0], [2.0, 1.0]], 60, axis=0)
     columns, slips = np.tile(random.normal(size=(60, 25)), (2, 1)), random.normal(size=(channels, 6))
     truth = random.multivariate_normal([0, 0], variance, (25, frames))
