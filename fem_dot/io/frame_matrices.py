@@ -40,7 +40,7 @@ def read_variable(path: Path, name: str | None, key: str) -> np.ndarray:
 
 
 def read_numbers(path: Path) -> np.ndarray:
-    """Return a table of numbers, without any titles above it. A blank cell gives NaN."""
+    """Return a table of numbers, without titles above it or row numbers before it. A blank cell gives NaN."""
     lines = read_text(path, limits.MAX_TABLE_BYTES).split("\n")
     middle = max(lines[len(lines) // 2 :], key=len)
     spaced = re.search(r"\d +[-+.\d]", middle) and not re.search(r", ", middle)
@@ -69,7 +69,11 @@ def read_numbers(path: Path) -> np.ndarray:
                 raise InputError(f"{path}, line {number}, column {column + 1}: {error}") from None
     if rows[-1][0] == len(lines):
         refuse_cut_number([cells[end - 1] for _, cells in rows], f"{path}, line {len(lines)}")
-    return values
+    return values[:, 1:] if _counts(values[:, 0].tolist()) else values
+
+
+def _counts(numbers: list[float]) -> bool:
+    return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def _is_title(cells: list[str]) -> bool:
@@ -78,5 +82,4 @@ def _is_title(cells: list[str]) -> bool:
     for cell in cells:
         with suppress(ValueError):
             numbers.append(parse_number(cell.replace(",", "."), missing=bool(cell)))
-    counts = len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    return bool(counts) or 2 * len(numbers) <= sum(map(bool, cells))
+    return _counts(numbers) or 2 * len(numbers) <= sum(map(bool, cells))

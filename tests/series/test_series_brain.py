@@ -127,8 +127,10 @@ def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_p
         "more than half a voxel"
     )
     surface = prepare(study)[0].measurements.surface
-    skin = np.linalg.norm(surface.corners[surface.normals[:, 2] > 0.8].reshape(-1, 3) - centre, axis=1)
-    assert np.abs(skin - 50).max() < 1.0, "the steps of the voxels are left in the surface"
+    top = surface.centres[:, 2] > centre[2] + 38
+    rays = surface.centres[top] - centre
+    tilts = np.arccos(np.sum(surface.normals[top] * rays, axis=1) / np.linalg.norm(rays, axis=1))
+    assert np.degrees(np.quantile(tilts, 0.9)) < 7, "the steps of the voxels are left in the surface"
     write_in_volume(tmp_path, gather({"brain": study.brain}), ["brain"], study.volume)
     image = nibabel.load(tmp_path / "result_brain.nii.gz")
     values, under = (

@@ -68,6 +68,11 @@ def test_a_table_of_frames_reads_the_same_however_it_is_saved(tmp_path, seed, ma
     assert np.array_equal(frame_matrices.read_numbers(path), values)
 
 
+def test_the_row_numbers_of_a_data_frame_are_no_frame(tmp_path):
+    (path := tmp_path / "frames.csv").write_text(",0,1,2\n0,5,6,7\n1,8,9,4\n2,3,2,1\n")
+    assert frame_matrices.read_numbers(path).tolist() == [[5, 6, 7], [8, 9, 4], [3, 2, 1]]
+
+
 def test_a_matlab_file_says_which_matrices_could_be_meant(tmp_path):
     path, frames = tmp_path / "a.mat", np.ones((208, 3))
     scipy.io.savemat(path, {"data": {"meas": frames}, "rate": 7.0})
@@ -113,7 +118,7 @@ def write_sciospec(folder, potentials):
             "2",
             "run",
             f"2025.02.12. 13:19:{number:02}.500",
-            *["1", "1", "1", "1", "0.005", "20", "0"],
+            *"1111520",
         ]
         for injection, row in enumerate(frame):
             lines += [f"{injection + 1} {(injection + 1) % 8 + 1}", "\t".join(f"{v}\t0" for v in row)]

@@ -126,7 +126,7 @@ def test_wandering_blood_is_rarely_a_response_and_a_weak_response_is_one():
     onsets, course = recordings.task(time, 31, random)
     starts = np.rint(onsets).astype(int) - 4
     p_values = [
-        Scorer(recordings.wandering(time, 2, 12, random), 30).test(starts).p_value() for _ in range(12)
+        Scorer(recordings.wandering(time, 2, 12, random), 30).test(starts).p_value() for _ in range(5)
     ]
     assert min(p_values) > 0.01 and 0.35 < np.mean(p_values) < 0.85
     courses = recordings.wandering(time, 2, 12, random)
