@@ -129,6 +129,17 @@ def _parts(graph: Graph, image: np.ndarray) -> np.ndarray:
     return np.reshape(parts, (len(parts), layout.owned))
 
 
+def _depth(imager: Imager, point: np.ndarray) -> float:
+    """Return a point's distance from the skin. The faces at which a head is cut off are not skin."""
+    surface, scalp = imager.setup.measurements.surface, imager.study.scalp
+    if scalp is not None:
+        skin = scalp.x.array[imager.graph.cells[surface.cells]].max(axis=1) > 0.9
+        distance = -largest(surface.comm, -np.linalg.norm(surface.centres[skin] - point, axis=1))
+        if np.isfinite(distance):
+            return distance
+    return float(surface.project(point[None]).distances[0])
+
+
 def _regions(
     imager: Imager, image: np.ndarray, test: ResponseTest | None
 ) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
@@ -156,7 +167,7 @@ def _regions(
         regions.append(
             {
                 "centre": centre.tolist(),
-                "depth": float(imager.setup.measurements.surface.project(centre[None]).distances[0]),
+                "depth": _depth(imager, centre),
                 "size": float(2 * (volume / BALL[graph.dim]) ** (1 / graph.dim)),
                 "values": dict(zip(names, values.tolist(), strict=True)),
                 "std": dict(zip(names, std.tolist(), strict=True)),

@@ -94,9 +94,7 @@ def fit(
     notes = list(linear.notes)
     if budget.erratic.any():
         names = listed(np.array(study.readings.names)[budget.erratic].tolist())
-        notes.append(
-            f"{budget.erratic.sum()} channels disagree with the others, and get little weight ({names})"
-        )
+        notes.append(f"little weight is given to channels that disagree with the others ({names})")
     return Fit(solved, used, linear.predicted, budget.noise, budget.margin, report, notes)
 
 

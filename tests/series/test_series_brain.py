@@ -39,6 +39,7 @@ def test_a_task_shows_in_the_brain_and_the_scalp_stays_out(task):
     assert (
         np.linalg.norm(np.subtract(region["centre"], [8, 4, -14.5])) < 3 and not series.summary["ambiguous"]
     )
+    assert region["depth"] == pytest.approx(-region["centre"][2], abs=0.3)
     assert region["values"]["HbR"] / region["values"]["HbO"] == pytest.approx(-1 / 3, abs=0.08)
     assert 1.5 < oxy.max() < 9 and 9 <= region["peak_time"] <= 16 and series.summary["p_value"] < 0.01
     assert np.abs(oxy[series.time < 1]).max() < 0.15 * oxy.max(), "the scalp's waves leak into the baseline"

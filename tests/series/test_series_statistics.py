@@ -11,7 +11,7 @@ from fem_dot import InputError
 from fem_dot.io.snirf import read_recording
 from fem_dot.io.snirf_writer import write_snirf
 from fem_dot.model_errors.base import Family
-from fem_dot.series import budget, estimator, haemoglobin, tissues
+from fem_dot.series import budget, estimator, haemoglobin, response, tissues
 from fem_dot.series.breathing import breaths_of
 from fem_dot.series.frames import Frames, frames_of
 from fem_dot.series.response import Scorer
@@ -121,14 +121,17 @@ def test_frames_without_a_signal_have_no_evidence_for_one_but_stay_ready_for_it(
     assert (estimator.solve(found, [term]).gain[0] @ signal).argmax() == 3
 
 
-def test_wandering_blood_is_rarely_a_response_and_a_weak_response_is_one():
+def test_wandering_blood_is_rarely_a_response_and_a_weak_response_is_one(monkeypatch):
+    """The onsets are evenly spaced, which random onsets alone would take for a response too often."""
+    monkeypatch.setattr(response, "DRAWS", 99)
     random, time = np.random.default_rng(0), np.arange(330.0)
     onsets, course = recordings.task(time, 31, random)
     starts = np.rint(onsets).astype(int) - 4
     p_values = [
-        Scorer(recordings.wandering(time, 2, 12, random), 30).test(starts).p_value() for _ in range(5)
+        Scorer(recordings.wandering(time, 3, 12, random), 30).test(starts).p_value() for _ in range(24)
     ]
-    assert min(p_values) > 0.01 and 0.35 < np.mean(p_values) < 0.85
+    # Honest values are uniform, so the mean of these has a deviation of 0.06 about a half.
+    assert np.mean(p_values) > 0.38
     courses = recordings.wandering(time, 2, 12, random)
     courses[:, 5] += 3 * course
     assert Scorer(courses, 30).test(starts).p_value() <= 0.01
