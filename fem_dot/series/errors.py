@@ -1,0 +1,60 @@
+"""The model errors that a recording adds to those of a single image. Nothing here communicates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_dot.algebra.dense import leading, principal_axes
+from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.inversion.setup import Setup
+from fem_dot.model_errors.base import PERCENT, Family
+from fem_dot.series.frames import Frames
+from fem_dot.series.response import FEWEST_TRIALS
+
+PATTERNS = 3
+"""A few trials show only so many patterns reliably."""
+
+
+def motion(setup: Setup) -> list[Family]:
+    """Return the change of a fibre's coupling that a movement makes, which is alike at all wavelengths."""
+    data = setup.problem.data
+    if not isinstance(data, OptodeData) or data.extinction is None:
+        return []
+    columns = np.hstack([setup.measurements.data.members(end) for end in ("source", "detector")])
+    return [
+        Family("motion", "%", "movements change each fibre's light by about {}", columns=PERCENT * columns)
+    ]
+
+
+def spontaneous(frames: Frames) -> np.ndarray | None:
+    """Return columns for the main patterns in which trials differ, as strong as they are in their average.
+
+    They are mostly the scalp's waves as this very head shows them, which no model of its layers quite does.
+    """
+    if frames.trials is None or (count := len(frames.trials.starts)) < FEWEST_TRIALS:
+        return None
+    trials = frames.trials.values[frames.trials.starts[:, None] + np.arange(len(frames.time))]
+    trials = trials - trials[:, :1]
+    columns = (trials - trials.mean(axis=0)).reshape(-1, trials.shape[2]).T
+    columns = leading(columns, 1 / frames.noise, 8 * PATTERNS) / np.sqrt(
+        count * (count - 1) * len(frames.time)
+    )
+    axes, lengths = principal_axes(columns / frames.noise[:, None])
+    return (frames.noise[:, None] * axes * lengths)[:, :PATTERNS]
+
+
+def distortion(setup: Setup, signal: np.ndarray) -> Family:
+    """Return the error in proportion to a signal of this size, which twin channels share.
+
+    Twins are the wavelengths of one pair of optodes, or two voltages whose pairs of electrodes are exchanged.
+    A wrong body distorts them alike, so an error that is their own would leave the image to explain it.
+    """
+    data, labels = setup.problem.data, setup.measurements.data.labels
+    ends = np.array([labels["source"], labels["detector"]]) - 1
+    if isinstance(data, ElectrodeData):
+        pairs = np.unique(np.hstack([data.injections, data.patterns]) != 0, axis=1, return_inverse=True)[1]
+        ends = np.sort([pairs[ends[0]], pairs[data.injections.shape[1] + ends[1]]], axis=0)
+    twins = np.unique(ends, axis=1, return_inverse=True)[1]
+    columns = PERCENT * signal[:, None] * (twins[:, None] == np.unique(twins))
+    family = setup.errors.signal_family(signal)
+    return replace(family, finding="the signal is distorted by about {}", columns=columns, scatter=None)

@@ -1,0 +1,74 @@
+"""Is a block average more than chance? It is compared with averages that can hold no response.
+
+Blood flow wanders by itself, and no model of the noise describes that well. So there are two kinds of chance
+average, and a response must beat both. Trials at random onsets allow for true onsets that come close
+together. The true trials, turned over or reversed in time at random, allow for onsets that are evenly spaced,
+which random ones are not. Nothing here communicates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+
+FEWEST_TRIALS, ENOUGH_TRIALS = 3, 5
+"""With fewer than the first there is no test, and with fewer than the second only a weak one."""
+DRAWS = 499
+
+
+@dataclass(frozen=True)
+class ResponseTest:
+    """A course's score is the share of its variance within the trials that they have in common."""
+
+    score: float
+    """This is the highest score of any course."""
+    chance: np.ndarray
+    """This is the same for each draw, with a row for each kind of chance."""
+    trials: int
+
+    def p_value(self, score: float | None = None) -> float:
+        """Return how often chance gives a score as high, anywhere in the image."""
+        beaten = self.chance >= (1 - 1e-5) * (self.score if score is None else score)
+        return max((1 + int(beaten.sum(axis=1).max())) / (1 + DRAWS), 0.25 ** (self.trials - 1))
+
+    def passes(self, significance: float, score: float | None = None) -> bool:
+        """Say whether a score is significant, or as nearly so as a few trials allow."""
+        return self.p_value(score) <= max(significance, 0.25 ** (self.trials - 1))
+
+
+class Scorer:
+    """A scorer holds time courses as columns, for trials that are `length` rows long."""
+
+    def __init__(self, courses: np.ndarray, length: int) -> None:
+        self._courses, self._length = (courses - courses.mean(axis=0)).astype(np.float32), length
+        whole = np.pad(self._courses.astype(float), ((1, 0), (0, 0)))
+        sums, squares = (each[length:] - each[:-length] for each in np.cumsum([whole, whole**2], axis=1))
+        self._energies = np.maximum(squares - sums**2 / length, 1e-300)
+
+    def __call__(self, starts: np.ndarray, turns: np.ndarray | None = None) -> np.ndarray:
+        """Return each course's score for the trials that start at these rows.
+
+        Each trial's entry in `turns` has one bit that reverses it in time, and one that changes its sign.
+        """
+        steps, count = np.arange(self._length)[:, None], len(starts)
+        turns = np.zeros(count, int) if turns is None else turns
+        rows, signs = starts + np.where(turns & 1, steps[::-1], steps), np.tile(1 - (turns & 2), self._length)
+        entries = signs.astype(np.float32), rows.ravel(), count * np.arange(self._length + 1)
+        sums = sparse.csr_array(entries, (self._length, len(self._courses))) @ self._courses
+        return self._length * np.var(sums, axis=0) / count / self._energies[starts].sum(axis=0)
+
+    def test(self, starts: np.ndarray) -> ResponseTest:
+        """Compare the trials with those of chance, which are drawn with a fixed seed."""
+        random, count = np.random.default_rng(0), len(starts)
+        # Trials that nearly coincide resemble each other, so random ones do that only if the true ones do.
+        apart = min(int(np.diff(np.sort(starts)).min()), self._length // 4)
+        room = len(self._energies) - apart * (count - 1)
+        onsets = np.sort(random.integers(room, size=(DRAWS, count)), axis=1) + apart * np.arange(count)
+        turns = random.integers(4, size=(DRAWS, count))
+        # Trials of one sign would keep a response that is nearly symmetric in time.
+        turns[np.ptp(turns & 2, axis=1) == 0, 0] ^= 2
+        chance = [
+            [self(each).max() for each in onsets],
+            [self(starts, each).max() for each in turns],
+        ]
+        return ResponseTest(float(self(starts).max()), np.array(chance), count)
