@@ -88,9 +88,11 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
 
     budget, gains, deviations, geometry = None, np.ones_like(data.values), None, {}
     given_up = False
-    if len(problem.start) or errors.misfit(trial.residual) > POOR_REFERENCE:
+    # Where nothing is fitted, a coarse mesh's error would pass for a wrong geometry.
+    judged = trial if len(problem.start) else replace(trial, residual=_beyond_the_mesh(setup, trial))
+    if len(problem.start) or errors.misfit(judged.residual) > POOR_REFERENCE:
         families = families_about(setup, forward, trial.solution, relative=False)
-        budget, geometry = problem.budget(trial, families)
+        budget, geometry = problem.budget(judged, families)
         if problem.count:
             trial, converged = problem.fit(trial.parameters, budget.whiten)
             deviations = problem.deviations(trial)
@@ -99,10 +101,8 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
                 trial = problem.evaluate(
                     np.append(np.zeros(problem.count), trial.parameters[problem.count :])
                 )
-    predicted, typical = trial.solution.predicted, errors.misfit(trial.residual)
-    if typical > POOR_REFERENCE and is_cheap(setup):
-        rest = trial.residual - discretisation_error(setup, trial.solution)
-        typical = min(typical, errors.misfit(rest - errors.couplings(rest)))
+    predicted = trial.solution.predicted
+    typical = errors.misfit(_beyond_the_mesh(setup, trial) if len(problem.start) else judged.residual)
     # Noise is no fault of the model. Where it is not stated, the change since the reference bounds it.
     bound = 0 if errors.logarithmic else robust_scale(data.values - data.reference, data.groups) / np.sqrt(2)
     typical *= typical > 2 * errors.misfit(np.where(data.estimated, bound, data.std))
@@ -126,6 +126,15 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
         geometry,
         given_up,
     )
+
+
+def _beyond_the_mesh(setup: Setup, trial: Trial[np.ndarray]) -> np.ndarray:
+    """Return a poor residual without the mesh's error, if that is cheap to find and lessens it."""
+    errors = setup.errors
+    if errors.misfit(trial.residual) <= POOR_REFERENCE or not is_cheap(setup):
+        return trial.residual
+    rest = trial.residual - discretisation_error(setup, trial.solution)
+    return min(trial.residual, rest - errors.couplings(rest), key=errors.misfit)
 
 
 def _geometry(budget: Budget, given: Unexplained) -> dict[str, np.ndarray]:

@@ -87,10 +87,13 @@ class Corrections:
         explained, axes = np.linalg.eigh(white.T @ white)
         return BACKGROUND_SPREAD**2 * (axes * np.maximum(1 - explained, 1e-12)) @ axes.T
 
-    def with_mesh_error(self, misfit: Misfit, x: np.ndarray, *, urgent: bool) -> Misfit:
-        """Once, take the inclusions' discretisation error out of the data, if it is cheap or `urgent`."""
+    def with_mesh_error(self, misfit: Misfit, x: np.ndarray, *, urgent: bool, again: bool = False) -> Misfit:
+        """Take the inclusions' discretisation error out of the data, if it is cheap or `urgent`.
+
+        That is done only once, unless it is asked for `again`.
+        """
         setup, calibration = self._setup, self._calibration
-        if misfit.mesh_error is not None:
+        if misfit.mesh_error is not None and not again:
             return misfit
         if not urgent and not is_cheap(setup):
             return misfit

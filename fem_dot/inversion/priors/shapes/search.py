@@ -49,6 +49,8 @@ BESIDE_ERRORS = 8.0
 ECHO = 0.4
 # Sets of shapes are different images if they differ by this share.
 DIFFERENT = 0.5
+# The corrections are renewed for shapes that have changed by this share.
+MOVED = 0.25
 # A node that a shape fills by less than this share lies outside it.
 FRINGE = 0.02
 
@@ -122,16 +124,20 @@ def _first_search(
 
 def _corrected_searches(task: Task, best: _Outcome, numbers: Iterator[int]) -> _Outcome:
     """Correct the mesh's error, the backgrounds and the likelihood for the shapes, and search again."""
-    corrections, estimated_beside = task.corrections, 0
+    corrections, counted, estimated_beside = task.corrections, 0, 0 * task.sampling.guess
     for restart in range(RESTARTS):
         before, fit, x, complete = best.misfit, best.fit, best.image(), best.found.complete
-        misfit = corrections.with_mesh_error(before, x, urgent=not fit.local.explanation.complete)
+        # Errors that were estimated beside another image may be only what that image missed.
+        moved = before.likelihood.budget.flawed and before.unknowns.change(estimated_beside, x) > MOVED
+        misfit = corrections.with_mesh_error(
+            before, x, urgent=not fit.local.explanation.complete, again=moved
+        )
         shift = misfit.evaluate(x)[1] - fit.trial.residual
         misfit = corrections.recentred(misfit, x)
         x = np.clip(x, *task.box(misfit))
-        if len(fit.trial.parameters) != estimated_beside:
+        if moved or len(fit.trial.parameters) != counted:
             misfit = corrections.reestimated(misfit, x, fit.local.columns)
-            estimated_beside = len(fit.trial.parameters)
+            counted, estimated_beside = len(fit.trial.parameters), x
         same = misfit.unknowns is before.unknowns and misfit.likelihood is before.likelihood
         if same and shift @ shift < SIGNIFICANT and (complete or restart):
             return replace(best, misfit=misfit)
