@@ -121,7 +121,6 @@ class Corrections:
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
         families = families_about(setup, self._forward, solution, relative=self._relative)
         # A distortion that the image can follow cannot be told from it, and only widens its intervals.
-        # Of the rest, the likeliest is allowed. Any more must show in the residual, as the family `signal`.
         distortions, white = self._distortions(families), likelihood.basis @ fitted
         followed = np.linalg.solve(
             white.T @ white + np.eye(white.shape[1]), white.T @ likelihood.basis @ distortions
@@ -129,7 +128,7 @@ class Corrections:
         residuals = Residuals(
             misfit.difference(background) - shift,
             self._calibration.discretisation,
-            np.hstack([self._nuisance, (distortions - fitted @ followed)[:, :1]]),
+            np.hstack([self._nuisance, distortions - fitted @ followed]),
             misfit.difference(solution),
             fitted,
         )

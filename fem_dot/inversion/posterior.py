@@ -134,11 +134,14 @@ class _Laplace:
             segment.value * np.exp(segment.contrast * (strengths - 1)), *unknowns.bounds(segment.name)
         )
         probability, needed, reach = self._probability(number)
-        # One that the data let wander out of its own outline is not known to be there.
-        place = max(segment.size / 2, SAME_PLACE * unknowns.length)
+        if self._image.prior:
+            # One that the data let wander out of its outline is not known to be there. Without a prior the
+            # image is no mode of a posterior, and too faint a one would seem free to wander.
+            place = max(segment.size / 2, SAME_PLACE * unknowns.length)
+            probability *= float(gammainc(count / 2, place**2 * count / shifts.sum() / 2))
         return Finding(
             segment,
-            probability * float(gammainc(count / 2, place**2 * count / shifts.sum() / 2)),
+            probability,
             float(max(radius, reach)),
             tuple((segment.size * sizes).tolist()),
             tuple(np.sort(values).tolist()),
@@ -253,9 +256,6 @@ class _Laplace:
         mine = max(near, np.exp(here - top))
         probability = mine / (mine + far + np.exp(diffuse - top))
         # Where a point explains the data as well as the segment does, its places say how far that may be.
-        reach = (
-            (1 + np.argmax(np.cumsum(weights) >= COVERAGE * near)) * limit / 16
-            if near > mine / 10 > 0
-            else 0.0
-        )
+        reach = np.interp(COVERAGE * near, np.append(0, np.cumsum(weights[:-1])), np.linspace(0, limit, 17))
+        reach *= near > mine / 10 > 0
         return float(probability), gain > self._level**2 / 2, float(reach)

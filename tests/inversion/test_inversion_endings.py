@@ -89,10 +89,9 @@ def test_resuming_goes_on_to_a_raised_iteration_limit(problem, tmp_path, options
 
 
 def test_a_search_for_shapes_that_runs_out_has_not_converged(monkeypatch):
-    traced, sampled = search._traced, search._sampled
+    discs = search._ShapeSearch.discs
     monkeypatch.setattr(search, "SOLVES", 0)
-    monkeypatch.setattr(search, "_traced", lambda *arguments: traced(*arguments)[:1])
-    monkeypatch.setattr(search, "_sampled", lambda *arguments: sampled(*arguments)[:1])
+    monkeypatch.setattr(search._ShapeSearch, "discs", lambda *given, **named: discs(*given, **named)[:1])
     summary = reconstruct(cauchy_problem(cauchy_data(PAIR), 14), Settings(prior="shapes")).summary
     assert (summary["converged"], summary["stop_reason"]) == (False, "the search for shapes ran out of steps")
 

@@ -68,7 +68,7 @@ class Image:
     tied: bool = False
     """Whether the same prior has a clearly different image with about as much evidence."""
     irregular: bool = False
-    """Whether a simple shape in it is further from round than its prior expects."""
+    """Whether its shapes leave more than noise, although one is further from round than its prior expects."""
 
     @property
     def count(self) -> int:

@@ -1,15 +1,16 @@
 """The smooth prior: a Gaussian random field, whose length and strength come from the evidence.
 
-The field has a Matern or Gaussian covariance on the lattice. It may fade towards the surface, which
-fixes its level where a drift of the whole body could take the place of a change.
+The field has a Matern covariance on the lattice, since a smoother one rings beside any edge. It may fade
+towards the surface, which fixes its level where a drift of the whole body could take the place of a change.
 """
 
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from fem_dot.algebra.dense import square_root
+from fem_dot.algebra.dense import matern, square_root
 from fem_dot.inversion import evidence
 from fem_dot.inversion.evidence import Component
 from fem_dot.inversion.gauss_newton import Fit, GaussianModel, Stop, Trial, minimise
@@ -100,7 +101,9 @@ class _SmoothField:
         surface = misfit.cache.forward.measurements.surface.project(lattice.points)
         depths = np.maximum(np.sum((surface.points - lattice.points) * surface.normals, axis=1), 0)
         self._fading = np.sin(np.pi / 2 * np.minimum(depths / (FADING * unknowns.length), 1))
-        self.field = _Field(lattice.correlations[0], 0.0, False, np.zeros(self.shape[0]), 1.0, np.inf)
+        distances = cdist(lattice.points, lattice.points)
+        self._correlations = [matern(distances, length) for length in lattice.lengths]
+        self.field = _Field(self._correlations[0], 0.0, False, np.zeros(self.shape[0]), 1.0, np.inf)
         self._last: tuple[Trial[np.ndarray], np.ndarray] | None = None
 
     def x(self, parameters: np.ndarray) -> np.ndarray:
@@ -120,7 +123,7 @@ class _SmoothField:
         data, fields = trial.residual + np.einsum("cp,cpd->d", trial.parameters[0], jacobian), []
         white = Component.of(size, scatter=np.ones(size))
         for (length, correlation), fades in product(
-            zip(lattice.lengths, lattice.correlations, strict=True), (False, True)
+            zip(lattice.lengths, self._correlations, strict=True), (False, True)
         ):
             covariance = correlation * np.outer(self._fading, self._fading) if fades else correlation
             parts = [Component.of(size, square_root(rows.T @ covariance @ rows)) for rows in jacobian]

@@ -94,7 +94,7 @@ def fit_shapes(task: Task, misfit: Misfit, smooth: Callable[[Misfit], Image]) ->
     resolved, profile = {"shapes": len(shapes)}, _profile(best.family, misfit, shapes)
     changes = [misfit.unknowns.change(best.family.draw(other), x) for other in found.close if other]
     ending, tied = Ending(reason, found.complete), max(changes, default=0) > DIFFERENT
-    irregular = any(map(best.family.is_irregular, shapes))
+    irregular = not best.fit.local.explanation.white and any(map(best.family.is_irregular, shapes))
     return Image(
         x, misfit, ending, "shapes", cost, resolved=resolved, shapes=profile, tied=tied, irregular=irregular
     )
