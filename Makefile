@@ -29,10 +29,11 @@ demo: venv
 
 # The tests' problems are small, and their MPI runs share the cores, so BLAS threads only get in the way.
 # A worker waits while another compiles the same form, and DOLFINx's own limit of 10 s is too short for that.
+# Compiling the forms takes longer than using them on such meshes, so they are optimised less.
 # Freed memory is kept, as the command keeps it, since faulting it in again is slow on virtual machines.
 test: venv
 	@mkdir -p $(VENV)/config/dolfinx
-	@echo '{"timeout": 120}' > $(VENV)/config/dolfinx/dolfinx_jit_options.json
+	@echo '{"timeout": 120, "cffi_extra_compile_args": ["-O1", "-g0"]}' > $(VENV)/config/dolfinx/dolfinx_jit_options.json
 	MALLOC_MMAP_THRESHOLD_=268435456 MALLOC_TRIM_THRESHOLD_=268435456 \
 		XDG_CONFIG_HOME="$(CURDIR)/$(VENV)/config" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/python -m pytest tests -n $(WORKERS) --dist loadfile $(PYTEST_FLAGS)

@@ -62,12 +62,12 @@ def test_the_ktc_demo_takes_withheld_voltages_and_outlives_a_damaged_file(shared
         shutil.copy(source / name, tmp_path / name.replace("1", "2"))
     variables = scipy.io.loadmat(source / "data1.mat", variable_names=["Inj", "Mpat", "Uel"])
     voltages = variables["Uel"].reshape(76, 31).copy()
-    voltages[:, :8] = voltages[variables["Inj"][:8].any(axis=0)] = np.nan
+    voltages[:, :12] = voltages[variables["Inj"][:12].any(axis=0)] = np.nan
     withheld = {"Inj": variables["Inj"], "Mpat": variables["Mpat"], "Uel": voltages.reshape(-1, 1)}
     scipy.io.savemat(tmp_path / "data2.mat", withheld)
     (tmp_path / "data1.mat").write_text("not a MATLAB file")
     output = tmp_path / "new" / "folder"
-    command = [sys.executable, DEMOS / "ktc2023.py", tmp_path, output, "5"]
+    command = [sys.executable, DEMOS / "ktc2023.py", tmp_path, output, "7"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 2 and "data1.mat" in done.stderr and "Traceback" not in done.stderr
     assert [path.name for path in output.iterdir()] == ["2.mat"]

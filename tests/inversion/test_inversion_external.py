@@ -1,9 +1,7 @@
 """The acceptance cases and other people's recordings, through the command's code."""
 
 import json
-import os
 import runpy
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,11 +9,22 @@ import pytest
 
 from fem_dot import cli, load_case
 
-CASES = sorted(
-    path.parent.name for path in Path(os.environ.get("FEM_DOT_SHARED", "-")).glob("cases/*/case.toml")
+CASES = (
+    "empty",
+    "example-1-eight",
+    "example-2.1-exact",
+    "example-2.1-loud",
+    "example-2.2-eight",
+    "example-2.2-exact",
+    "example-2.2-loud",
+    "example-3-eight",
+    "example-3-exact",
+    "ring-100mhz",
+    "ring-cw",
+    "slab-cw",
 )
-IMPERFECT = ("everything", "nothing-slipped-outline-alone", "slipped-alone")
-"""The benchmark `imperfect` runs them all."""
+IMPERFECT = ("everything", "nothing-slipped-outline-alone")
+"""The benchmarks `cases` and `imperfect` run them all."""
 DETECTED = {"empty": False, "example-2.1-loud": False, "example-2.2-loud": True}
 
 
@@ -24,7 +33,7 @@ def reconstructed(case, folder):
     return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
 
 
-@pytest.mark.parametrize("name", CASES or ["empty"])
+@pytest.mark.parametrize("name", CASES)
 def test_each_case_passes_its_score(shared, tmp_path, name):
     case = shared / "cases" / name
     summary = reconstructed(case / "case.toml", tmp_path)

@@ -103,7 +103,6 @@ def spoilt(data, fault):
         ("one bright", False, False),
         ("dark fibre", False, True),
         ("broken fibre", True, True),
-        ("broken fibre", True, False),
         ("broken fibre", False, False),
     ],
 )

@@ -54,7 +54,7 @@ def test_each_family_can_be_fixed_or_switched_off():
         "finding": "",
     }
     assert "outline" not in amplitudes(fixed) and not fixed["detected"]
-    trusting = reconstruct(slipped(), replace(SAMPLING, model_error=False)).summary
+    trusting = reconstruct(slipped(), replace(SAMPLING, model_error=False, threshold=0.95)).summary
     assert amplitudes(trusting) == {} and trusting["signal_to_noise"] > 10 * fixed["signal_to_noise"]
     with pytest.raises(InputError, match="model_error has 'ground'; for these data it may have .*position"):
         reconstruct(slipped(), Settings(model_error={"ground": 1.0}))
