@@ -17,9 +17,9 @@ from fem_dot.series.response import ENOUGH_TRIALS, FEWEST_TRIALS, ResponseTest, 
 SAMPLED_NODES = (300, 1500)
 """Time courses at between so many nodes, one for every two channels, stand for the whole image."""
 MOST_REGIONS = 4
-WEAKEST = 0.35, 0.7
-"""A region's peak has at least the first share of the image's. A linear image rings, so one of the opposite
-sign needs the second."""
+WEAKEST, WEAKER_LUNG, OPPOSITE = 0.5, 0.35, 0.7
+"""A linear image rings, so a region's peak must have the first share of the image's. The second holds for the
+lungs, whose prior is too smooth to ring twice, and the third for a peak of the opposite sign."""
 COLOURLESS = 0.25
 """A change that is alike at all wavelengths gives HbR about half of HbO's. Activity gives the other sign."""
 REGION_SIGNIFICANCE = 0.05
@@ -109,16 +109,16 @@ def _picture(imager: Imager, samples: np.ndarray) -> tuple[np.ndarray, dict[str,
     return weights, {"kind": "strongest frame", "times": [float(time[strongest])] * 2}
 
 
-def _parts(graph: Graph, image: np.ndarray) -> np.ndarray:
+def _parts(graph: Graph, image: np.ndarray, weakest: float) -> np.ndarray:
     """Return a row for each strong peak, which marks the owned nodes around it above half of it."""
     layout, parts = graph.layout, list[np.ndarray]()
     values = layout.extended(image.astype(float))
     values = values * np.sign(largest(layout.comm, values) - largest(layout.comm, -values))
     left, top = (
-        np.where(values > 0, 1, WEAKEST[0] / WEAKEST[1]) * np.abs(values),
+        np.where(values > 0, 1, weakest / OPPOSITE) * np.abs(values),
         largest(layout.comm, values),
     )
-    while len(parts) < MOST_REGIONS and (peak := largest(layout.comm, left)) >= WEAKEST[0] * top > 0:
+    while len(parts) < MOST_REGIONS and (peak := largest(layout.comm, left)) >= weakest * top > 0:
         value = largest(layout.comm, values[left == peak])
         labels = graph.components(values / value >= 0.5)[1]
         member = labels == largest(layout.comm, 1.0 * labels[left == peak])
@@ -145,7 +145,10 @@ def _regions(
 ) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
     """Return the regions that stand clear of their uncertainty, the strongest first, and their courses."""
     graph, frames, names = imager.graph, imager.frames, list(imager.units)
-    layout, masses = graph.layout, _parts(graph, image[0]) * graph.mass
+    layout, masses = (
+        graph.layout,
+        _parts(graph, image[0], WEAKER_LUNG if imager.breaths else WEAKEST) * graph.mass,
+    )
     volumes = total(layout.comm, masses.sum(axis=1))
     weights, regions, courses = masses / volumes[:, None], [], dict[str, np.ndarray]()
     for mean, volume, rows in zip(
