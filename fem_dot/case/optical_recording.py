@@ -12,6 +12,7 @@ from fem_dot.case.selection import chosen_channels
 from fem_dot.case.spectra import with_spectra
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError, Origin
+from fem_dot.geometry.heads import flattened
 from fem_dot.io import homer, optodes, rows, snirf, windows
 from fem_dot.io.label_volume import is_volume
 from fem_dot.io.text import quoted
@@ -132,7 +133,28 @@ def _read(path: Path, case: CaseFile, file: Path, length_unit: str | None) -> sn
         return snirf.read_recording(file, block=case.data.block, length_unit=length_unit, densities=True)
     digitised = layout == "digitised" or (not layout and is_volume(case.mesh.file))
     recording = homer.read_nirs(file, length_unit=length_unit, digitised=digitised)
-    return replace(recording, notes=()) if layout else recording
+    if layout or digitised or not recording.flat:
+        return recording
+    return _with_true_distances(recording, homer.read_nirs(file, length_unit=length_unit, digitised=True))
+
+
+def _with_true_distances(drawn: snirf.Recording, digitised: snirf.Recording) -> snirf.Recording:
+    """Return a flat layout with its optodes moved so that they are as far apart as they were on the head."""
+    probe = drawn.probe
+    flat, true = (
+        np.vstack([r.probe.sources.positions, r.probe.detectors.positions]) for r in (drawn, digitised)
+    )
+    if flat.shape != true.shape or np.array_equal(flat, true):
+        return drawn
+    places = flattened(true, flat, LONGEST_MM)
+    groups = zip((probe.sources, probe.detectors), np.split(places, [len(probe.source_ids)]), strict=True)
+    sources, detectors = (replace(group, positions=each) for group, each in groups)
+    note = (
+        f"{drawn.path}: the optodes of SD are moved by up to "
+        f"{np.linalg.norm(places - flat, axis=1).max():.2g} mm "
+        'to have the distances of SD3D; [optics] layout = "flat" or "digitised" takes either as it is'
+    )
+    return replace(drawn, probe=replace(probe, sources=sources, detectors=detectors), notes=(note,))
 
 
 def _in_centimetres(recording: snirf.Recording) -> snirf.Recording:

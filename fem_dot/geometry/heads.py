@@ -53,6 +53,22 @@ def shell_through(optodes: np.ndarray) -> Depth:
     return depth
 
 
+def flattened(true: np.ndarray, drawn: np.ndarray, reach: float) -> np.ndarray:
+    """Return places in the plane of a drawn layout, as far apart as the true ones are within this reach.
+
+    A weak pull towards the drawing keeps its frame.
+    """
+    first, second = np.nonzero(np.triu(cdist(true, true) < reach, 1))
+    lengths = np.linalg.norm(true[first] - true[second], axis=1)
+
+    def misses(flat: np.ndarray) -> np.ndarray:
+        places = flat.reshape(-1, 2)
+        stretch = np.linalg.norm(places[first] - places[second], axis=1) - lengths
+        return np.append(stretch, 0.1 * (places - drawn[:, :2]))
+
+    return np.column_stack([least_squares(misses, drawn[:, :2].ravel()).x.reshape(-1, 2), drawn[:, 2]])
+
+
 def skin_of(labels: np.ndarray, affine: np.ndarray) -> Depth:
     """Return the smoothed outer surface of a volume's labelled voxels. Its depths stop at about 6 mm."""
     sizes = np.linalg.norm(affine[:3, :3], axis=0)

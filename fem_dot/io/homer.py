@@ -59,7 +59,6 @@ def read_nirs(path: Path, *, length_unit: str | None = None, digitised: bool = F
     active = ~np.isin(pairs, pairs[~active])
     places = found.get(key, {}).get("Landmarks", np.zeros(0)) * scale
     whole = places.shape == (len(SPELLINGS), 3) and np.isfinite(places).all()
-    unused = f'{path}: the layout SD is used; [optics] layout = "digitised" takes the places in SD3D'
     unknowns = np.full(len(channels), np.nan)
     return Recording(
         path=path,
@@ -78,7 +77,6 @@ def read_nirs(path: Path, *, length_unit: str | None = None, digitised: bool = F
         onset_notes={},
         active=active,
         landmarks=dict(zip(SPELLINGS, places, strict=True)) if whole else {},
-        notes=(unused,) if "SD3D" in found and not digitised else (),
     )
 
 

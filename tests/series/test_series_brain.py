@@ -12,7 +12,7 @@ from series_cases import DEMOS, case_file, grid_probe, imaged, resting_light, si
 from fem_dot import InputError
 from fem_dot.case.head import moved, optodes_of
 from fem_dot.case.study import load_study
-from fem_dot.geometry.heads import register
+from fem_dot.geometry.heads import flattened, register
 from fem_dot.io.snirf_writer import write_snirf
 from fem_dot.output.gather import gather
 from fem_dot.output.nifti import write_in_volume
@@ -144,6 +144,13 @@ def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_p
         load_study(
             case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh | {"tissues": {"1": "scalp"}}})
         )
+
+
+def test_a_drawn_layout_takes_the_distances_of_the_head_and_keeps_its_frame():
+    drawn = optodes_of(grid_probe(3, 3))
+    worn = drawn * [1.3, 0.8, 1]
+    places = flattened(Rotation.from_rotvec([1, 2, 0]).apply(worn) + 50, drawn, 55)
+    assert np.abs(places - worn).max() < 0.2
 
 
 def test_swapped_ears_are_refused():
