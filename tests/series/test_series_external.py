@@ -1,4 +1,4 @@
-"""Other people's recordings. `benchmarks/run.py measured-recordings` runs them all, on the default meshes."""
+"""Other people's recordings. `benchmarks/run.py measured-recordings` runs them all."""
 
 import runpy
 
@@ -12,7 +12,7 @@ from fem_dot.io.voltage_frames import reciprocity_notes
 
 def test_the_brain_recording_meets_its_needs_and_names_its_dark_detector(shared, tmp_path):
     case = shared / "dynamic" / "brain"
-    tables = {"data": {"file": str(case / "recording.snirf"), "stimulus": "task"}, "mesh": {"cell_size": 5}}
+    tables = {"data": {"file": str(case / "recording.snirf"), "stimulus": "task"}}
     series = imaged(tmp_path, tables)[1]
     score = runpy.run_path(str(shared / "score-series"))["main"]
     assert score(case, series.time, series.points, series.field("HbO"), series.field("HbR")) == 0
