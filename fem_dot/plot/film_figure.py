@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
@@ -161,7 +162,10 @@ def _animate(
         for artist in moving:
             figure.draw_artist(artist)
         pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    palette = pictures[int(np.abs(film).max(axis=0).argmax())].quantize(255)
+    # One palette serves all pictures, so it must hold the whole scale and not only the colours of one.
+    strongest = np.array(pictures[int(np.abs(film).max(axis=0).argmax())])
+    ramp = colormaps[DIVERGING](np.linspace(0, 1, strongest.shape[1]), bytes=True)[:, :3]
+    palette = Image.fromarray(np.vstack([strongest, np.broadcast_to(ramp, strongest.shape)])).quantize(255)
     first, *rest = (picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures)
     with replacing(path) as temporary:
         first.save(temporary, save_all=True, append_images=rest, duration=PICTURE_MILLISECONDS, loop=0)
