@@ -86,8 +86,8 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
             problem.backgrounds, logarithms, solution.predicted, trial.solution, target, correction, converged
         )
 
-    budget, gains, deviations, geometry = None, np.ones_like(data.values), None, {}
-    given_up = False
+    budget, gains, deviations, given_up = None, np.ones_like(data.values), None, False
+    geometry: dict[str, np.ndarray] = {}
     # Where nothing is fitted, a coarse mesh's error would pass for a wrong geometry.
     judged = trial if len(problem.start) else replace(trial, residual=_beyond_the_mesh(setup, trial))
     if len(problem.start) or errors.misfit(judged.residual) > POOR_REFERENCE:

@@ -109,9 +109,10 @@ def shape_derivative(
         solution.coefficients, solution.states, forward.adjoints(solution), strict=True
     ):
         sigma, mu = (
-            volumes * nodal[name][cells].mean(axis=1) if name in nodal else 0 for name in ("sigma", "mu")
+            volumes * nodal[name][cells].mean(axis=1) if name in nodal else 0 * volumes
+            for name in ("sigma", "mu")
         )
-        decay = mu + (1j * omega * volumes if omega else 0 * volumes)
+        decay = mu + 1j * omega * volumes if omega else mu
         operators.append((sigma, decay, *(_joined(field, dofs, parts) for field in fields)))
     owners = np.repeat(np.arange(len(cells)), corners)
     around = sparse.csr_array((np.ones(len(owners)), (cells.ravel(), owners)), (size, len(cells)))
@@ -128,7 +129,7 @@ def shape_derivative(
         readings = []
         for sigma, decay, states, adjoints in operators:
             values = (sigma[mine] * stiffness.reshape(corners**2, -1) + decay[mine] * swell * mass).ravel()
-            sums = np.bincount(entries, values.real, len(pairs))
+            sums: np.ndarray = np.bincount(entries, values.real, len(pairs))
             sums = sums + 1j * np.bincount(entries, values.imag, len(pairs)) if omega else sums
             filled = np.flatnonzero(sums)
             used, starts = np.unique(rows[filled], return_index=True)
