@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fem_dot.case import Case, load_case
     from fem_dot.case.study import load_imager
-    from fem_dot.data import CauchyData, ElectrodeData, OptodeData, Optodes, PointData
+    from fem_dot.data import (
+        CauchyData,
+        CurveData,
+        ElectrodeData,
+        FluorescenceData,
+        MomentData,
+        OptodeData,
+        Optodes,
+        PointData,
+    )
     from fem_dot.errors import InputError, NumericalError
     from fem_dot.geometry.inclusions import Inclusion, Phantom
     from fem_dot.inversion.driver import reconstruct
@@ -23,9 +32,12 @@ if TYPE_CHECKING:
 _PLAIN = {
     "CauchyData": "data",
     "Coefficient": "problem",
+    "CurveData": "data",
     "ElectrodeData": "data",
+    "FluorescenceData": "data",
     "Inclusion": "geometry.inclusions",
     "InputError": "errors",
+    "MomentData": "data",
     "NumericalError": "errors",
     "OptodeData": "data",
     "Optodes": "data",
@@ -53,11 +65,14 @@ __all__ = [
     "Case",
     "CauchyData",
     "Coefficient",
+    "CurveData",
     "ElectrodeData",
+    "FluorescenceData",
     "Imager",
     "Inclusion",
     "InputError",
     "Model",
+    "MomentData",
     "NumericalError",
     "OptodeData",
     "Optodes",

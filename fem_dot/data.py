@@ -47,20 +47,15 @@ class Optodes:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class OptodeData:
-    """Amplitudes and phases, one row a channel. NaN or a non-positive amplitude marks a dead channel."""
+class LightData:
+    """These are the probe and the light, which every kind of optical data has. A row is a channel."""
 
     sources: Optodes
     detectors: Optodes
     links: np.ndarray
     """(n, 2) source and detector of each channel, counted from 0."""
-    amplitude: np.ndarray | None = None
-    phase: np.ndarray | None = None
-    """(n,) lag in radians, wrapped or not."""
-    reference_amplitude: np.ndarray | None = None
-    reference_phase: np.ndarray | None = None
-    frequency_mhz: float = 0.0
     refractive_index: float = 1.37
+    """A known coefficient of the problem with this name takes its place, and may vary through the body."""
     boundary: Literal["keijzer", "fresnel"] | float = "keijzer"
     """The factor A in u + 2 A D du/dn = 0, or the formula that gives it."""
     light_speed: float = 2.99792458e11
@@ -73,6 +68,20 @@ class OptodeData:
     With it the coefficients are the chromophores, `scatter_amplitude` and `scatter_power`;
     without it, `mua` and `musp`.
     """
+    origin: Origin = Origin("optode data")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OptodeData(LightData):
+    """Amplitudes and phases, one row a channel. NaN or a non-positive amplitude marks a dead channel."""
+
+    amplitude: np.ndarray | None = None
+    phase: np.ndarray | None = None
+    """(n,) lag in radians, wrapped or not."""
+    reference_amplitude: np.ndarray | None = None
+    reference_phase: np.ndarray | None = None
+    frequency_mhz: float | np.ndarray = 0.0
+    """The modulation of all channels, or (n,) that of each."""
     noise: float | None = None
     """Standard deviation over each amplitude, in each of the two measurements. None: estimated."""
     phase_noise_deg: float | None = None
@@ -80,7 +89,49 @@ class OptodeData:
     """(n,) each channel's own standard deviation over its amplitude. It replaces `noise`."""
     channel_phase_noise_deg: np.ndarray | None = None
     """(n,) each channel's own standard deviation of its phase. It replaces `phase_noise_deg`."""
-    origin: Origin = Origin("optode data")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FluorescenceData(OptodeData):
+    """These are a dye's emission and, as `amplitude` and `phase`, the light that excites it.
+
+    The coefficients are `fluorophore`, `mua`, `musp`, `mua_emission` and `musp_emission`. The noise is that
+    of each of the two lights.
+    """
+
+    emission_amplitude: np.ndarray | None = None
+    emission_phase: np.ndarray | None = None
+    reference_emission_amplitude: np.ndarray | None = None
+    reference_emission_phase: np.ndarray | None = None
+    lifetime_ns: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurveData(LightData):
+    """These are photons counted by their time of flight. A row that holds NaN marks a dead channel."""
+
+    time_ps: np.ndarray
+    """(bins,) the middle of each bin, increasing."""
+    counts: np.ndarray | None = None
+    """(n, bins) as they were counted, with the dark counts."""
+    reference_counts: np.ndarray | None = None
+    response: np.ndarray | None = None
+    """(bins,) or (n, bins) the counts without a body. None leaves the response's shape unknown."""
+    response_time_ps: np.ndarray | None = None
+    """The response's own bins, if they are not those of the curves."""
+    photons: float | None = None
+    """For `simulate`: the photons that an attenuator leaves each channel. None gives the exact exitance."""
+    dark_counts: float = 0.0
+    """For `simulate`: the mean number in a bin."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MomentData(LightData):
+    """These are moments of the times of flight, with those of the instrument's response left in them."""
+
+    moments: np.ndarray | None = None
+    """(n, 2) or (n, 3) the number of photons, their mean time in ps and its variance in ps^2."""
+    reference_moments: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -128,4 +179,4 @@ class PointData:
     origin: Origin = Origin("point data")
 
 
-type Data = CauchyData | OptodeData | ElectrodeData | PointData
+type Data = CauchyData | LightData | ElectrodeData | PointData

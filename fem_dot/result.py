@@ -24,6 +24,8 @@ class Result:
     """This is the content of `summary.json`."""
     fit: dict[str, np.ndarray]
     """These are the columns of `fit.csv`, with a row for each datum."""
+    curves: dict[str, np.ndarray] | None = None
+    """For photon-count curves, these are the columns of `fit_curves.csv`, with a row for each bin."""
 
     def sample(self, name: str, points: np.ndarray) -> np.ndarray:
         """Evaluate a scalar field at (n, dim) points on every rank, with NaN outside. Collective."""

@@ -14,13 +14,13 @@ DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_
 MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 500}
 
 
-def multiply(matrix: PETSc.Mat, columns: np.ndarray) -> np.ndarray:
-    """Return the product of the matrix with each column, whose rows are this rank's. Collective."""
+def multiply(matrix: PETSc.Mat, columns: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """Return the product of a square matrix with each column, whose rows are this rank's. Collective."""
     given, image = matrix.createVecs()
     product = np.empty(columns.shape)
     for k in range(columns.shape[1]):
         given.array[:] = columns[:, k]
-        matrix.mult(given, image)
+        (matrix.multTranspose if transposed else matrix.mult)(given, image)
         product[:, k] = image.array_r
     given.destroy()
     image.destroy()

@@ -18,7 +18,7 @@ from fem_dot.io.mesh import MeshFile, read_mesh
 from fem_dot.io.numbers import refuse_rows
 from fem_dot.io.rows import canonical
 from fem_dot.io.table import read_table
-from fem_dot.measurements import optical
+from fem_dot.measurements import light
 from fem_dot.measurements.cauchy import NO_ABSORPTION
 from fem_dot.models.optics import SCATTER, spectral_map
 from fem_dot.problem import Coefficient
@@ -50,7 +50,7 @@ class _Plan:
 def coefficient_names(case: CaseFile, data: Data | None) -> list[str]:
     """The coefficients of this kind of data."""
     if isinstance(data, OptodeData):
-        return list(optical.coefficient_names(data))
+        return list(light.coefficient_names(data))
     return ["sigma"] if case.kind == "electrodes" else ["sigma", "mu"]
 
 

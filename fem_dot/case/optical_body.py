@@ -19,7 +19,7 @@ from fem_dot.geometry.distribute import from_arrays, nodal_function
 from fem_dot.geometry.surface import Surface
 from fem_dot.io import rows
 from fem_dot.io.label_volume import LabelVolume, is_volume
-from fem_dot.measurements.optical import coefficient_names
+from fem_dot.measurements.light import coefficient_names
 from fem_dot.models.optics import SCATTER
 from fem_dot.problem import Coefficient, Problem
 from fem_dot.runtime.parallel import agreed, largest, on_root

@@ -257,5 +257,5 @@ class _Laplace:
         probability = mine / (mine + far + np.exp(diffuse - top))
         # Where a point explains the data as well as the segment does, its places say how far that may be.
         reach = np.interp(COVERAGE * near, np.append(0, np.cumsum(weights[:-1])), np.linspace(0, limit, 17))
-        reach *= near > mine / 10 > 0
+        reach = reach if near > mine / 10 > 0 else 0.0
         return float(probability), gain > self._level**2 / 2, float(reach)

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from fem_dot.inversion.calibration import Calibration
+from fem_dot.inversion.curves import fitted_curves
 from fem_dot.inversion.diagnostics import diagnose
 from fem_dot.inversion.flux import flux_fields
 from fem_dot.inversion.likelihood.budget import Amplitude
@@ -90,7 +91,7 @@ def report(
         "std": budget.std,
         "used": budget.used,
     }
-    return Result(fields, summary, fit)
+    return Result(fields, summary, fit, fitted_curves(setup, solution.values))
 
 
 def _fields(

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_dot.data import OptodeData
+from fem_dot.data import LightData
 from fem_dot.errors import InputError, UnresolvedError
 from fem_dot.geometry.graph import Graph
 from fem_dot.inversion.unknowns import Unknowns
 from fem_dot.measurements.base import Acquisition
-from fem_dot.measurements.factory import measurements_of, require_values
+from fem_dot.measurements.factory import index_of, measurements_of, require_values
 from fem_dot.model_errors.factory import errors_of
 from fem_dot.models.diffusion import Diffusion
+from fem_dot.models.optics import INDEX
 from fem_dot.problem import Problem
 from fem_dot.runtime import resources
 from fem_dot.runtime.parallel import total
@@ -42,8 +43,11 @@ class Setup:
         norm = settings.norm or ("plain" if settings.method == "adi" and settings.floor else "weighted")
         self.settings = replace(settings, degree=settings.degree or 1, norm=norm)
         self.degree = settings.degree or 1
+        index = index_of(problem.data, unknowns.space, unknowns.background)
+        if index is not None and (INDEX in unknowns.names or problem.coefficients[INDEX].fit):
+            raise InputError(f"{INDEX} must be known; give it no bounds, and do not fit it")
         self.measurements = measurements = measurements_of(
-            problem.mesh, problem.data, problem.model, unknowns.typical()
+            problem.mesh, problem.data, problem.model, unknowns.typical(), index
         )
         self.errors = errors_of(measurements)
         fixed = settings.model_error if isinstance(settings.model_error, Mapping) else {}
@@ -112,7 +116,7 @@ class Setup:
 def describe(problem: Problem, settings: Settings) -> list[str]:
     """Return what was understood, with a line for each topic. Collective."""
     setup = Setup(problem, settings)
-    if isinstance(problem.data, OptodeData):
+    if isinstance(problem.data, LightData):
         # Only a solution shows whether the mesh resolves the light.
         setup, forward, _ = setup.solved()
         forward.close()

@@ -109,9 +109,9 @@ class Measurements(ABC):
     def targets(self, readings: np.ndarray, scattered: np.ndarray) -> np.ndarray:
         """Return readings that differ from the background's as the data do; NaN where nothing is measured."""
 
-    @abstractmethod
-    def filled(self, values: np.ndarray, random: np.random.Generator) -> Data:
-        """Return the user's data, with these values and noise in place of the measured ones."""
+    def filled(self, readings: np.ndarray, random: np.random.Generator) -> Data:
+        """Return the user's data, with those of these readings, and noise, in place of the measured ones."""
+        raise NotImplementedError
 
     def model_in(self, norm: Norm | None) -> Model:
         """Return the model with its residuals in this norm. A user's model states its own."""

@@ -91,8 +91,9 @@ class Cauchy(Samples):
     def sources(self, degree: int) -> Sources:
         return self._sources[degree] if degree in self._sources else self._interpolate(degree)
 
-    def filled(self, values: np.ndarray, random: np.random.Generator) -> CauchyData:
-        return with_values(self._data, value=self._noisy(values, random, self._data.noise)[self._cell])
+    def filled(self, readings: np.ndarray, random: np.random.Generator) -> CauchyData:
+        noisy = self._noisy(self.predict(readings), random, self._data.noise)
+        return with_values(self._data, value=noisy[self._cell])
 
     def shares(self) -> np.ndarray:
         # On a curve, the mean gap to the two neighbours gives the trapezoidal rule.

@@ -92,8 +92,8 @@ class Electrical(Measurements):
         weighted = (self.derivative(readings) @ np.eye(readings.size)) / std[:, None]
         return readings + np.linalg.lstsq(weighted, scattered / std, 1e-8)[0].reshape(readings.shape)
 
-    def filled(self, values: np.ndarray, random: np.random.Generator) -> ElectrodeData:
-        data, full = self._data, np.full(self.voltages.valid.shape, np.nan)
+    def filled(self, readings: np.ndarray, random: np.random.Generator) -> ElectrodeData:
+        data, values, full = self._data, self.predict(readings), np.full(self.voltages.valid.shape, np.nan)
         std = (data.noise or 0) * np.abs(values).max() if data.channel_noise is None else self.data.std
         full[self.voltages.valid] = values + std * random.standard_normal(len(values))
         return with_values(data, voltages=full)

@@ -2,24 +2,55 @@
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fem_dot.data import CauchyData, Data, ElectrodeData, OptodeData, PointData
+from fem_dot.data import (
+    CauchyData,
+    CurveData,
+    Data,
+    ElectrodeData,
+    FluorescenceData,
+    LightData,
+    MomentData,
+    OptodeData,
+    PointData,
+)
 from fem_dot.errors import InputError
 from fem_dot.geometry.locate import require_simplices
 from fem_dot.geometry.surface import Surface
 from fem_dot.measurements.base import Measurements
 from fem_dot.measurements.cauchy import Cauchy
 from fem_dot.measurements.electrical import Electrical
-from fem_dot.measurements.optical import Optical, coefficient_names
+from fem_dot.measurements.emission import Emission
+from fem_dot.measurements.flight import Curves, Moments
+from fem_dot.measurements.light import Light, coefficient_names
+from fem_dot.measurements.optical import Optical
 from fem_dot.measurements.samples import Points
+from fem_dot.models.optics import INDEX, Nodal
 from fem_dot.models.protocol import Model
+from fem_dot.runtime.parallel import largest
+
+LIGHT: dict[type, type[Light]] = {
+    FluorescenceData: Emission,
+    OptodeData: Optical,
+    CurveData: Curves,
+    MomentData: Moments,
+}
 
 
 def measurements_of(
-    mesh: Mesh, data: Data, model: Model | None, typical: Mapping[str, float]
+    mesh: Mesh,
+    data: Data,
+    model: Model | None,
+    typical: Mapping[str, float],
+    index: fem.Function | None = None,
 ) -> Measurements:
-    """Check data against a mesh. `typical` holds the mean of each coefficient. Collective."""
+    """Check data against a mesh. `typical` holds the mean of each coefficient. Collective.
+
+    `index` is the refractive index, if that is among the coefficients.
+    """
     require_simplices(mesh)
     if (model is None) == isinstance(data, PointData):
         raise InputError("PointData needs a model, and the other kinds of data take none")
@@ -28,9 +59,11 @@ def measurements_of(
         case CauchyData():
             _require(Cauchy.names, typical)
             return Cauchy(surface, data)
-        case OptodeData():
-            _require(coefficient_names(data), typical)
-            return Optical(surface, data, typical)
+        case LightData():
+            _require(coefficient_names(data), [name for name in typical if name != INDEX])
+            for kind, instrument in LIGHT.items():
+                if isinstance(data, kind):
+                    return instrument(surface, data, typical, index)
         case ElectrodeData():
             _require(Electrical.names, typical)
             return Electrical(surface, data, typical["sigma"])
@@ -40,9 +73,20 @@ def measurements_of(
     raise InputError(f"{type(data).__name__} is not one of the kinds of data")
 
 
+def index_of(data: Data, space: fem.FunctionSpace, values: Nodal) -> fem.Function | None:
+    """Return the refractive index among the coefficients of optical data, if they have one. Collective."""
+    if not isinstance(data, LightData) or INDEX not in values:
+        return None
+    if (least := -largest(space.mesh.comm, -values[INDEX])) < 1 - 1e-9:
+        raise InputError(f"{INDEX} reaches {least:g}; it must be at least 1")
+    index = fem.Function(space)
+    index.x.array[:] = np.maximum(values[INDEX], 1)
+    return index
+
+
 def require_values(data: Data) -> None:
     """Refuse data that describe only an instrument."""
-    for name in ("value", "values", "amplitude", "voltages"):
+    for name in ("value", "values", "amplitude", "counts", "moments", "voltages"):
         if getattr(data, name, ()) is None:
             raise InputError(f"{data.origin.name}: `{name}` is not given; measure it, or call simulate")
 

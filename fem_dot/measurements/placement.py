@@ -70,6 +70,11 @@ class Placement:
             rows = rows + boundary_functionals(model, space, self.profiles(degree))
         return rows
 
+    def values(self, function: fem.Function) -> np.ndarray:
+        """Return a scalar function's value at each optode."""
+        rows = evaluation_matrix(function.function_space, lambda v: v, self._location)
+        return total(self._surface.comm, rows @ function.x.array)
+
     def slopes(self, model: Model, space: fem.FunctionSpace, degree: int) -> list[sparse.csr_array]:
         """Return the derivative of `functionals` by a move along each tangent of the surface.
 

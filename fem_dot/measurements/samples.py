@@ -155,8 +155,8 @@ class Points(Samples):
             columns.append(sparse.csc_array(function.x.array[:, None]))
         return Sources(function, function, sparse.hstack(columns, format="csc"))
 
-    def filled(self, values: np.ndarray, random: np.random.Generator) -> PointData:
-        noisy = self._noisy(values, random, self._data.noise)
+    def filled(self, readings: np.ndarray, random: np.random.Generator) -> PointData:
+        noisy = self._noisy(self.predict(readings), random, self._data.noise)
         return with_values(self._data, values=noisy[..., 0] if noisy.shape[2] == 1 else noisy)
 
     def _trial_points(self) -> np.ndarray:

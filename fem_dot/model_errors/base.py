@@ -118,13 +118,14 @@ class ErrorModel[M: Measurements]:
 def residual_family(forward: Forward, solution: Solution) -> Family:
     """Return the paper's model term: a residual of weight w adds C A^-1 C^T / w to each source's readings.
 
-    The amplitude is 1 / sqrt(w). In the frequency domain C A^-1 C^T is indefinite, and its modulus serves.
+    The amplitude is 1 / sqrt(w). Where C A^-1 C^T is indefinite, the modulus of its symmetric part serves.
     Collective.
     """
     derivative, sources = forward.measurements.derivative(solution.readings), solution.readings.shape[1]
     roots = []
     for adjoints in forward.adjoints(solution):
-        values, axes = np.linalg.eigh(total(forward.comm, forward.detectors @ adjoints))
+        greens = total(forward.comm, forward.detectors @ adjoints)
+        values, axes = np.linalg.eigh((greens + greens.T) / 2)
         roots.append(axes * np.sqrt(np.abs(values)))
     root = sparse.block_diag(
         [sparse.csr_array(block) for block in roots for _ in range(sources)], format="csr"

@@ -9,6 +9,7 @@ on the nodes. It is exact for a piecewise linear state; of a quadratic one only 
 """
 
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sparse
@@ -18,6 +19,7 @@ from scipy.spatial.distance import cdist
 from fem_dot.algebra.dense import farthest_points, matern, square_root
 from fem_dot.geometry.graph import Graph
 from fem_dot.geometry.surface import Surface
+from fem_dot.models.diffusion import Diffusion
 from fem_dot.runtime.parallel import total
 from fem_dot.solvers.forward import Forward, Solution
 
@@ -93,7 +95,7 @@ def shape_derivative(
     """
     size, space, dim = graph.layout.size, forward.space, graph.dim
     touched = np.flatnonzero(np.isin(graph.cells, movable).any(axis=1))
-    cells, parts, corners = graph.cells[touched], space.dofmap.bs, dim + 1
+    cells, corners = graph.cells[touched], dim + 1
     dofs, local = np.unique(space.dofmap.list[touched, :corners], return_inverse=True)
     local = local.reshape(cells.shape)
     # Every move fills the same sparsity pattern, in which each cell's entries have their places.
@@ -103,17 +105,23 @@ def shape_derivative(
     # With the cells on the last axis, the products of their small matrices are plain array operations.
     hats = np.ascontiguousarray(hats.transpose(1, 2, 0))
     mass = (1 + np.eye(corners)).reshape(-1, 1) / (corners * (corners + 1))
-    omega = float(forward.model.omega.value) if parts == 2 else 0.0  # type: ignore[attr-defined]
-    operators = []
+    model, operators = cast(Diffusion, forward.model), []
     for nodal, *fields in zip(
         solution.coefficients, solution.states, forward.adjoints(solution), strict=True
     ):
-        sigma, mu = (
-            volumes * nodal[name][cells].mean(axis=1) if name in nodal else 0 * volumes
-            for name in ("sigma", "mu")
+        means = {name: volumes * values[cells].mean(axis=1) for name, values in nodal.items()}
+        states, adjoints = (_bands(field, dofs, model) for field in fields)
+        operators.append(
+            [
+                (
+                    means[f"sigma{model.bands[row]}"] * (row == column),
+                    0 * volumes + (real + 1j * imaginary if model.modulated else real),
+                    states[column],
+                    adjoints[row],
+                )
+                for row, column, real, imaginary in model.decays(means)
+            ]
         )
-        decay = mu + 1j * omega * volumes if omega else mu
-        operators.append((sigma, decay, *(_joined(field, dofs, parts) for field in fields)))
     owners = np.repeat(np.arange(len(cells)), corners)
     around = sparse.csr_array((np.ones(len(owners)), (cells.ravel(), owners)), (size, len(cells)))
     changes = []
@@ -126,21 +134,24 @@ def shape_derivative(
         swell = np.einsum("iic->c", gradient)
         strain = swell * np.eye(dim)[..., None] - gradient - gradient.swapaxes(0, 1)
         stiffness = np.einsum("kjc,ljc->klc", np.einsum("kic,ijc->kjc", slopes, strain), slopes)
-        readings = []
-        for sigma, decay, states, adjoints in operators:
+        readings = np.zeros((len(operators), forward.acquisition.sources.count, forward.detectors.shape[0]))
+        for k, (sigma, decay, states, adjoints) in (
+            (k, t) for k, terms in enumerate(operators) for t in terms
+        ):
             values = (sigma[mine] * stiffness.reshape(corners**2, -1) + decay[mine] * swell * mass).ravel()
             sums: np.ndarray = np.bincount(entries, values.real, len(pairs))
-            sums = sums + 1j * np.bincount(entries, values.imag, len(pairs)) if omega else sums
+            sums = sums + 1j * np.bincount(entries, values.imag, len(pairs)) if model.modulated else sums
             filled = np.flatnonzero(sums)
             used, starts = np.unique(rows[filled], return_index=True)
             matrix = sparse.csr_array(
                 (sums[filled], columns[filled], np.append(starts, len(filled))), (len(used), len(dofs))
             )
-            readings.append(-((matrix @ states).T @ adjoints[used]).real)
+            readings[k] -= ((matrix @ states).T @ adjoints[used]).real
         changes.append(np.ravel(readings))
     return forward.measurements.derivative(solution.readings) @ total(forward.comm, np.array(changes)).T
 
 
-def _joined(block: np.ndarray, nodes: np.ndarray, parts: int) -> np.ndarray:
-    """Return a block's rows at these nodes, as complex numbers if each node has two parts."""
-    return block[nodes] if parts == 1 else block[2 * nodes] + 1j * block[2 * nodes + 1]
+def _bands(block: np.ndarray, nodes: np.ndarray, model: Diffusion) -> np.ndarray:
+    """Return a block's rows at these nodes for each band, as complex numbers if the light is modulated."""
+    parts = block.reshape(-1, len(model.bands), model.parts, block.shape[1])[nodes].swapaxes(0, 1)
+    return np.ascontiguousarray(parts[:, :, 0] + 1j * parts[:, :, 1] if model.modulated else parts[:, :, 0])

@@ -1,4 +1,4 @@
-"""How an optical measurement differs from its model: couplings, attenuators and misplaced fibres."""
+"""How amplitudes and phases differ from their model: each fibre has a gain and a delay of its own."""
 
 from collections.abc import Sequence
 
@@ -6,14 +6,10 @@ import numpy as np
 
 from fem_dot.geometry.graph import Graph
 from fem_dot.measurements.optical import Optical
-from fem_dot.model_errors.base import PERCENT, ErrorModel, Family
-from fem_dot.runtime.parallel import total
+from fem_dot.model_errors.base import PERCENT, Family
+from fem_dot.model_errors.light import COUPLING_SPREAD, LightErrors
 from fem_dot.solvers.forward import Forward, Solution
 
-# Prior spread of an optode's log gain or phase offset: wide enough to say nothing.
-COUPLING_SPREAD = 3.0
-# Sweeps over sources and detectors that fit the gains; they need only get phases onto the right turn.
-SWEEPS = 8
 # Beyond the fibres' delays, phases must vary by this many radians to show a slip above an instrument's noise;
 # and they follow the model if it leaves less than this share of its own variation unexplained.
 TELLING_PHASE = 0.05
@@ -21,87 +17,43 @@ PHASES_FOLLOW = 0.7
 DEGREE = np.pi / 180
 
 
-class OpticalErrors(ErrorModel[Optical]):
-    """Each source and detector has an unknown gain and delay, at each wavelength."""
-
-    names = (
-        *ErrorModel.names,
-        "position",
-        "short_channels",
-        "channel_gain",
-        "channel_delay",
-        "coupling",
-        "delay",
-    )
-    logarithmic = True
+class OpticalErrors(LightErrors[Optical]):
+    """Each source and detector has an unknown gain and delay, at each wavelength and frequency."""
 
     def __init__(self, measurements: Optical) -> None:
-        super().__init__(measurements)
-        data, self._phase = measurements.data, measurements.is_phase
-        self._optodes = [
-            data.groups * (data.labels[end].max() + 1) + data.labels[end] for end in ("source", "detector")
-        ]
-        self._gains = np.hstack([labels[:, None] == np.unique(labels) for labels in self._optodes]) * 1.0
+        super().__init__(measurements, ~measurements.is_phase)
+        self._phase = measurements.is_phase
 
     def noise_shapes(self) -> list[np.ndarray]:
         # The noise of a logarithm is a constant, plus shot noise, plus the detector's floor.
-        data = self.measurements.data
-        levels = np.tile(data.values[~self._phase], 1 + self._phase.any())
-        darkness = np.exp(levels.min() - levels)
+        darkness = np.exp(self.measurements.brightness.min() - self.measurements.brightness)
         return [shape * darkness**power for shape in self.noise_levels() for power in (0, 0.5, 1)]
 
     def couplings(self, difference: np.ndarray) -> np.ndarray:
-        explained = np.zeros_like(difference)
-        for labels in self._optodes * SWEEPS:
-            rest = difference - explained
-            mean = np.bincount(labels, rest)[labels] / np.bincount(labels)[labels]
-            turn = np.arctan2(np.bincount(labels, np.sin(rest)), np.bincount(labels, np.cos(rest)))[labels]
-            explained += np.where(self._phase, turn, mean)
-        return explained
+        return self._fibre_offsets(difference, self._phase)
 
     def without_couplings(self, columns: np.ndarray) -> np.ndarray:
-        return columns - self._gains @ np.linalg.lstsq(self._gains, columns)[0]
+        return columns - self._offsets @ np.linalg.lstsq(self._offsets, columns)[0]
 
     def nuisance(self, predicted: np.ndarray, *, relative: bool) -> np.ndarray:
-        return COUPLING_SPREAD * self._gains[:, : 0 if relative else None]
+        return COUPLING_SPREAD * self._offsets[:, : 0 if relative else None]
 
     def families(self, forward: Forward, solution: Solution, graph: Graph, *, relative: bool) -> list[Family]:
-        data, sensors = self.measurements.data, self.measurements.sensors
-        amplitude, phase = PERCENT * ~self._phase, DEGREE * self._phase
-        gaps = np.linalg.norm(sensors["sources"][data.labels["source"] - 1] - data.positions, axis=1)
-        gaps = np.maximum(gaps, 1e-2 * gaps.max() + 1e-300)
-        families = [
-            *super().families(forward, solution, graph, relative=relative),
-            Family(
-                "position",
-                "mm",
-                "fibres are about {} off",
-                columns=self._moves(forward, solution),
-                geometric=True,
-            ),
-            # A move is not small beside a short gap. Its second-order effect falls with the gap's square.
-            Family(
-                "short_channels",
-                "%",
-                "the shortest channels are about {} off",
-                scatter=amplitude * (gaps.min() / gaps) ** 2,
-            ),
-        ]
         # Where the noise is estimated, it includes whatever differs from channel to channel.
-        stated = ~data.estimated
-        families += [
-            Family("channel_gain", "%", "each channel's gain is about {} off", scatter=amplitude * stated),
-            Family("channel_delay", "deg", "each channel's phase is about {} off", scatter=phase * stated),
+        stated = ~self.measurements.data.estimated
+        gain, phase = PERCENT * self._amplitudes * stated, DEGREE * self._phase * stated
+        return [
+            *super().families(forward, solution, graph, relative=relative),
+            Family("channel_gain", "%", "each channel's gain is about {} off", scatter=gain),
+            Family("channel_delay", "deg", "each channel's phase is about {} off", scatter=phase),
+            *self._of_fibres(relative=relative),
         ]
-        if relative:
-            gains, delays = (
-                scale[:, None] * self._gains[:, scale @ self._gains > 0] for scale in (amplitude, phase)
-            )
-            families += [
-                Family("coupling", "%", "each fibre's coupling has drifted by about {}", columns=gains),
-                Family("delay", "deg", "each fibre's phase has drifted by about {}", columns=delays),
-            ]
-        return families
+
+    def _of_fibres(self, *, relative: bool) -> list[Family]:
+        """Return the errors of each fibre, beyond those that are always allowed."""
+        delays = self._of_each_fibre(DEGREE * self._phase)
+        delay = Family("delay", "deg", "each fibre's phase has drifted by about {}", columns=delays)
+        return [self._coupling_drift(), delay] if relative else []
 
     def diagnostics(self, first: np.ndarray, predicted: np.ndarray, fitted: Sequence[str]) -> list[str]:
         wrap, phased, measured = self.measurements.wrap, self._phase.any(), self.measurements.data.baseline
@@ -126,22 +78,3 @@ class OpticalErrors(ErrorModel[Optical]):
 
     def misfit(self, difference: np.ndarray) -> float:
         return float(np.sqrt(np.mean(difference[~self._phase] ** 2)))
-
-    def _moves(self, forward: Forward, solution: Solution) -> np.ndarray:
-        """Return the data's derivatives by each optode's move along the surface. Collective.
-
-        For a detector it is the slope of the state there, and for a source that of the adjoint.
-        """
-        optical, parts = self.measurements, forward.space.dofmap.bs
-        scale, slopes = 1 / (2 * optical.boundary_factor), []
-        for rows in optical.sources.slopes(forward.model, forward.space, 1):
-            slopes.append(("source", [rows[::parts] @ block for block in forward.adjoints(solution)]))
-        for rows in optical.detectors.slopes(forward.model, forward.space, 1):
-            slopes.append(("detector", [scale * (rows @ block).T for block in solution.states]))
-        derivative = optical.derivative(solution.readings)
-        return np.hstack(
-            [
-                (derivative @ total(forward.comm, np.ravel(readings)))[:, None] * optical.data.members(end)
-                for end, readings in slopes
-            ]
-        )

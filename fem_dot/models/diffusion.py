@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
 
 import basix.ufl
 import ufl
@@ -32,6 +33,15 @@ def robin(p: Expr, u: Expr, k: Expr, h: Expr) -> Expr:
     return ufl.dot(p, ufl.FacetNormal(ufl.domain.extract_unique_domain(p))) + k * u - h
 
 
+class Decay(NamedTuple):
+    """The balance law of the band `row` has the term (real + i imaginary) u, for u of the band `column`."""
+
+    row: int
+    column: int
+    real: Any
+    imaginary: Any
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diffusion(Model):
     """This is the first-order system for flux p and potential u. Its source is the boundary flux h."""
@@ -44,30 +54,48 @@ class Diffusion(Model):
     """This is the Robin coefficient k on the boundary. None imposes p.n = h on the flux space."""
     insulated: Expr | None = None
     """This indicator is 1 on the facets where k = 0 and p.n = 0, and 0 on the rest."""
-    omega: Expr | None = None
-    """This is the angular frequency over the speed of light in the medium."""
+    modulated: bool = False
+    """Add the coefficient omega, which is the angular frequency over the speed of light in the medium."""
     lumped: bool = False
     """Lump the Galerkin problem's mass matrices, which keeps light positive on coarse linear elements."""
     length: Expr = 1
     """Without mu, the weighted balance law is divided by sigma / length^2, which has the unit of mu."""
+    bands: ClassVar[tuple[str, ...]] = ("",)
+    """Each band of light has fields of its own, and this ending to the names of its sigma and mu."""
 
     @property
     def coefficients(self) -> Sequence[str]:  # type: ignore[override]
-        return ("sigma", "mu") if self.absorbing else ("sigma",)
+        names = ("sigma", "mu") if self.absorbing else ("sigma",)
+        return (*(name + band for band in self.bands for name in names), *("omega",) * self.modulated)
+
+    @property
+    def parts(self) -> int:
+        """This is the number of real fields that stand for one field."""
+        return 1 + self.modulated
+
+    @property
+    def width(self) -> int:
+        """This is the number of real fields in the observation: the parts of each band in turn."""
+        return len(self.bands) * self.parts
+
+    def decays(self, q: Mapping[str, Any]) -> list[Decay]:
+        """Return the terms without derivatives, from coefficients that are expressions or arrays."""
+        return [Decay(k, k, q.get(f"mu{band}", 0), q.get("omega", 0)) for k, band in enumerate(self.bands)]
 
     def state_space(self, mesh: Mesh, degree: int) -> fem.FunctionSpace:
-        parts = [basix.ufl.element(family, mesh.basix_cell(), degree) for family in ("RT", "Lagrange")]
-        return fem.functionspace(mesh, basix.ufl.mixed_element(parts * (1 if self.omega is None else 2)))
+        pair = [basix.ufl.element(family, mesh.basix_cell(), degree) for family in ("RT", "Lagrange")]
+        return fem.functionspace(mesh, basix.ufl.mixed_element(pair * self.width))
 
     def residuals(self, state: Expr, q: Mapping[str, Expr], source: Expr) -> Sequence[Residual]:
         fluxes, potentials = self._split(state)
-        weights = self._weights(q)
         terms = []
-        for p, u, decay, h in zip(fluxes, potentials, self._decay(potentials, q), (source, 0), strict=False):
-            terms.append(Residual(constitutive(p, u, q["sigma"]), weight=weights[0]))
+        for k, (p, u, decay) in enumerate(zip(fluxes, potentials, self._decay(potentials, q), strict=True)):
+            band = self.bands[k // self.parts]
+            weights = self._weights(q, band)
+            terms.append(Residual(constitutive(p, u, q[f"sigma{band}"]), weight=weights[0]))
             terms.append(Residual(balance(p, decay), weight=weights[1]))
             if self.robin is not None:
-                terms.append(Residual(robin(p, u, self.robin, h), ufl.ds, weights[2]))
+                terms.append(Residual(robin(p, u, self.robin, 0 if k else source), ufl.ds, weights[2]))
         return terms
 
     def boundary_conditions(self, state: Expr, source: Expr) -> Sequence[Expr]:
@@ -82,36 +110,43 @@ class Diffusion(Model):
     def reduced(self) -> Model:
         if not self.weighted:
             return self
-        return _H1Block(**{field.name: getattr(self, field.name) for field in fields(self)})
+        return self._block()(**{field.name: getattr(self, field.name) for field in fields(self)})
+
+    def _block(self) -> type[H1Block]:
+        return H1Block
 
     def _split(self, state: Expr) -> tuple[list[Expr], list[Expr]]:
         """Return the parts of p and of u. Unlike `ufl.split` it takes any expression of a state's shape."""
-        width = len(state) // (1 if self.omega is None else 2)
-        parts = [[state[start + k] for k in range(width)] for start in range(0, len(state), width)]
+        size = len(state) // self.width
+        parts = [[state[start + k] for k in range(size)] for start in range(0, len(state), size)]
         return [ufl.as_vector(part[:-1]) for part in parts], [part[-1] for part in parts]
 
     def _decay(self, u: Sequence[Expr], q: Mapping[str, Expr]) -> list[Expr]:
-        """Return the real part of (mu + i omega) u and, with a frequency, its imaginary part."""
-        mu = q.get("mu", 0)
-        if self.omega is None:
-            return [mu * u[0]]
-        return [mu * u[0] - self.omega * u[1], mu * u[1] + self.omega * u[0]]
+        """Return for each band the real part of its decays and, with a frequency, their imaginary part."""
+        sums: list[Expr] = [0] * self.width
+        for row, column, real, imaginary in self.decays(q):
+            if self.modulated:
+                sums[2 * row] += real * u[2 * column] - imaginary * u[2 * column + 1]
+                sums[2 * row + 1] += real * u[2 * column + 1] + imaginary * u[2 * column]
+            else:
+                sums[row] += real * u[column]
+        return sums
 
-    def _weights(self, q: Mapping[str, Expr]) -> tuple[Expr, Expr, Expr]:
+    def _weights(self, q: Mapping[str, Expr], band: str) -> tuple[Expr, Expr, Expr]:
         """Return the weights of the constitutive law, the balance law and the Robin condition."""
         if not self.weighted:
             return 1, 1, 1
-        k = 1 if self.robin is None else self.robin
+        sigma, k = q[f"sigma{band}"], 1 if self.robin is None else self.robin
         if self.insulated is not None:
             k = k + self.insulated
-        return 1 / q["sigma"], 1 / q.get("mu", q["sigma"] / self.length**2), 1 / k
+        return 1 / sigma, 1 / q.get(f"mu{band}", sigma / self.length**2), 1 / k
 
 
-class _H1Block(Diffusion):
+class H1Block(Diffusion):
     """This is the Galerkin problem for u: with omega = 0, the H1 block of the weighted normal equations."""
 
     def state_space(self, mesh: Mesh, degree: int) -> fem.FunctionSpace:
-        return fem.functionspace(mesh, ("Lagrange", degree, () if self.omega is None else (2,)))
+        return fem.functionspace(mesh, ("Lagrange", degree, () if self.width == 1 else (self.width,)))
 
     def residuals(self, state: Expr, q: Mapping[str, Expr], source: Expr) -> Sequence[Residual]:
         raise TypeError("the residuals need the flux, which the H1 block does not hold")
@@ -120,15 +155,16 @@ class _H1Block(Diffusion):
         return ()
 
     def observe(self, state: Expr) -> Expr:
-        return ufl.as_vector([state]) if self.omega is None else state
+        return ufl.as_vector([state]) if self.width == 1 else state
 
     def weak_form(self, state: Expr, test: Expr, q: Mapping[str, Expr], source: Expr) -> ufl.Form:
         parts, tests = list(self.observe(state)), list(self.observe(test))
         form = -source * tests[0] * ufl.ds
         rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-        # The imaginary equation changes sign, which makes the matrix symmetric.
-        for u, w, decay, sign in zip(parts, tests, self._decay(parts, q), (1, -1), strict=False):
-            diffusion = q["sigma"] * ufl.inner(ufl.grad(u), ufl.grad(w))
+        for k, (u, w, decay) in enumerate(zip(parts, tests, self._decay(parts, q), strict=True)):
+            # The imaginary equation changes sign, which makes a band's matrix symmetric.
+            sign, band = (-1) ** (k % self.parts), self.bands[k // self.parts]
+            diffusion = q[f"sigma{band}"] * ufl.inner(ufl.grad(u), ufl.grad(w))
             if self.lumped:
                 form += sign * diffusion * ufl.dx + sign * decay * w * ufl.dx(metadata=rule)
             else:

@@ -12,6 +12,7 @@ type NodalMap = Callable[[Nodal], Nodal]
 method differentiates it.
 """
 
+INDEX = "refractive_index"
 SCATTER = ("scatter_amplitude", "scatter_power")
 SCATTER_WAVELENGTH_NM = 1000.0
 

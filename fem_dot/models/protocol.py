@@ -32,6 +32,9 @@ class Model(ABC):
 
     coefficients: Sequence[str]
     """These are the names under which `q` holds the coefficients."""
+    stages = 1
+    """A vector-valued state may fall into so many equal runs of components, none of which acts on an earlier
+    one. They are then solved in turn."""
 
     @abstractmethod
     def state_space(self, mesh: Mesh, degree: int) -> fem.FunctionSpace:
@@ -53,7 +56,7 @@ class Model(ABC):
         return ()
 
     def weak_form(self, state: Expr, test: Expr, q: Mapping[str, Expr], source: Expr) -> Expr:
-        """Return the symmetric forward problem as a form that vanishes: by default, the normal equations."""
+        """Return the forward problem as a form that vanishes: by default, the normal equations."""
         pairs = zip(self.residuals(state, q, source), self.residuals(test, q, 0 * source), strict=True)
         return sum(r.weight * ufl.inner(r.expression, s.expression) * r.measure for r, s in pairs)
 

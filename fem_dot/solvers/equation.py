@@ -9,7 +9,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix
-from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
+from fem_dot.algebra.linear import LinearSolver, Options, multiply
+from fem_dot.algebra.systems import System, TriangularSystem
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
 from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
@@ -43,7 +44,8 @@ class Equation:
         form = model.weak_form(ufl.TrialFunction(space), ufl.TestFunction(space), self.q, sources.expression)
         operator, load = ufl.lhs(form), ufl.rhs(form)
         self.degrees = quadrature_degrees(operator)
-        self._operator = fem.form(pinned(operator, self.degrees))
+        self.operator = pinned(operator, self.degrees)
+        self._operator = fem.form(self.operator)
         self.load = pinned(load, quadrature_degrees(load))
         self._load = None if self.load.empty() else fem.form(self.load)
         self.load_varies = not set(self.q.values()).isdisjoint(self.load.coefficients())
@@ -52,8 +54,7 @@ class Equation:
         self._iterative, self._options = iterative, options or {}
         self._assembled = create_matrix(self._operator)
         self._penalty = None if penalty is None else self.layout.gram(penalty)
-        self._guesses: dict[str, np.ndarray] = {}
-        self._solver: LinearSolver | None = None
+        self._solver: System | TriangularSystem | None = None
         self._values: Mapping[str, np.ndarray] | None = None
 
     def update(self, values: Mapping[str, np.ndarray]) -> None:
@@ -76,10 +77,6 @@ class Equation:
         self._lifted = None if self._lifts is None else multiply(matrix, self._lifts)
         if self._lifts is not None:
             matrix.zeroRowsColumns(self.layout.global_indices[self._constrained].astype(PETSc.IntType))
-        if self._iterative:
-            matrix.diagonalScale(self._signs)
-        matrix.setOption(PETSc.Mat.Option.SPD, self.definite)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.definite or not self._iterative)
         self._solver.factor()
         if self.load_varies:
             self._loads = None
@@ -94,37 +91,35 @@ class Equation:
         return self.layout.extended(self._solve(loads - self._lifted, "states") + self._lifts)
 
     def adjoints(self, functionals: sparse.sparray) -> np.ndarray:
-        """Solve A z = c for each row c of local functionals. Return a column for each, with ghosts."""
-        return self.layout.extended(self._solve(self.layout.summed(functionals.T.toarray()), "adjoints"))
+        """Solve A^T z = c for each row c of local functionals. Return a column for each, with ghosts."""
+        loads = self.layout.summed(functionals.T.toarray())
+        return self.layout.extended(self._solve(loads, "adjoints", transposed=True))
+
+    def responses(self, loads: np.ndarray) -> np.ndarray:
+        """Solve A v = b for each column b of owned loads, with no source. Return the columns with ghosts."""
+        return self.layout.extended(self._solve(loads, "responses"))
 
     def close(self) -> None:
         if self._solver is not None:
             self._solver.close()
-            self._signs.destroy()
         for matrix in (self._assembled, self._penalty):
             if matrix is not None:
                 matrix.destroy()
 
-    def _create_solver(self) -> LinearSolver:
-        matrix = self._assembled.duplicate(copy=True)
+    def _create_solver(self) -> System | TriangularSystem:
+        matrix, stages = self._assembled.duplicate(copy=True), self.model.stages
         if self._penalty is not None:
             matrix.axpy(1.0, self._penalty, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._signs = matrix.getDiagonal()
-        self._signs.array[:] = np.where(self._signs.array < 0, -1, 1)
-        self.definite = self._signs.min()[1] > 0
-        # Multigrid needs a positive diagonal, which costs the frequency domain its symmetry.
-        krylov = MULTIGRID if self.definite else {**MULTIGRID, "ksp_type": "gmres"}
-        return LinearSolver(matrix, PREFIX, {**(krylov if self._iterative else DIRECT), **self._options})
+        if stages > 1:
+            return TriangularSystem(matrix, PREFIX, self._options, iterative=self._iterative, stages=stages)
+        return System(matrix, PREFIX, self._options, iterative=self._iterative)
 
-    def _solve(self, loads: np.ndarray, role: str) -> np.ndarray:
+    def _solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
         assert self._solver is not None, "update comes first"
-        loads = loads * self._signs.array[:, None] if self._iterative else np.array(loads, order="F")
+        loads = np.array(loads, order="F")
         loads[self._constrained] = 0
-        solutions = self._solver.solve(loads, self._guesses.get(role))
-        if self._iterative:
-            self._guesses[role] = solutions
-        return solutions
+        return self._solver.solve(loads, role, transposed=transposed)
 
     def _local_loads(self) -> np.ndarray:
         loads = self._each_source(self._load)

@@ -61,22 +61,27 @@ class Forward:
         )
         self.solves = 0
         self._sensitivity: Sensitivity | None = None
+        # Once adjoints are in demand, it is cheaper to find them than to factor several operators again.
+        self._eager, self._refactors = False, len(measurements.maps) > 1 and not iterative
 
     def solve(self, values: Nodal) -> Solution:
         """`values` holds each of the user's coefficients at the owned and ghost nodes."""
         coefficients: list[Nodal] = [dict(nodal_map(values)) for nodal_map in self.measurements.maps]
-        states = []
+        states, adjoints = [], []
         self.solves += 1
         for nodal in coefficients:
             self.equation.update(nodal)
             states.append(self.equation.states())
+            if self._eager:
+                adjoints.append(self.equation.adjoints(self.detectors))
         readings = total(self.comm, np.array([(self.acquisition.probe @ block).T for block in states]))
-        return Solution(values, coefficients, states, readings, self.measurements.predict(readings))
+        return Solution(values, coefficients, states, readings, self.measurements.predict(readings), adjoints)
 
     def adjoints(self, solution: Solution) -> list[np.ndarray]:
         if self.acquisition.reciprocal:
             return solution.states
         if not solution.adjoints:
+            self._eager = self._refactors
             # Backwards, since the last operator is still factored.
             for nodal in solution.coefficients[::-1]:
                 self.equation.update(nodal)

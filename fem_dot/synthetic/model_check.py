@@ -51,8 +51,8 @@ def check_model(
     """Test a model on a small mesh, and raise InputError at the first assumption that it breaks. Collective.
 
     `source` is one of those you will give to `PointData`, and `medium` a typical one; left out, it is all 1.
-    The result holds the relative defects of `linearity`, `affinity` and `symmetry`, which should be rounding,
-    and the lowest `taylor_order` of a coefficient, which should be 2.
+    The result holds the relative defects of `linearity` and `affinity`, which should be rounding, that of
+    `symmetry`, which may be anything, and the lowest `taylor_order` of a coefficient, which should be 2.
     """
     name, names = type(model).__name__, getattr(model, "coefficients", ())
     if isinstance(names, str) or not names:
@@ -190,7 +190,7 @@ class _Trial:
             )
 
     def symmetry(self, model: Model, space: fem.FunctionSpace) -> float:
-        """Return the defect of y.Ax = x.Ay, on which solving the adjoint problem with A itself relies."""
+        """Return the defect of y.Ax = x.Ay. Without one, the adjoint problem needs no factors of its own."""
         self._load(0, 0, self._medium())
         try:
             form = model.weak_form(ufl.TrialFunction(space), ufl.TestFunction(space), self._q, self._source)
@@ -204,8 +204,7 @@ class _Trial:
                 raise InputError(f"{name} is listed in `coefficients`, but the equations do not use it")
         matrix, x, y = local_matrix(operator), self._noise(space), self._noise(space)
         gap, square = total(self._comm, np.array([y @ (matrix - matrix.T) @ x, np.sum((matrix @ x) ** 2)]))
-        why = "the weak form is not symmetric, so its adjoints would be wrong; the default one always is"
-        return self._require(why, np.array(gap), np.sqrt(square))
+        return float(abs(gap) / max(np.sqrt(square), 1e-300))
 
     def taylor_orders(self, forward: Forward) -> list[float]:
         """Return for each coefficient the order in h of the Taylor remainder F(x + h d) - F(x) - h J d.

@@ -1,24 +1,26 @@
 """Simulate the data that an instrument would measure on a known medium."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from contextlib import closing
+from dataclasses import fields, replace
 
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fem_dot.data import Data, ElectrodeData, OptodeData
+from fem_dot.data import CurveData, Data, ElectrodeData
 from fem_dot.errors import InputError
 from fem_dot.geometry.locate import cell_vertices, require_simplices
 from fem_dot.inversion.unknowns import nodal_values
 from fem_dot.measurements.base import with_values
-from fem_dot.measurements.factory import measurements_of
+from fem_dot.measurements.factory import index_of, measurements_of
 from fem_dot.models.protocol import Model
 from fem_dot.problem import Field
 from fem_dot.runtime import resources
 from fem_dot.runtime.parallel import agreed, total
 from fem_dot.solvers.forward import Forward
+from fem_dot.synthetic.curves import counted, steady_twin
 
 # A function of x is averaged over each cell by a quadrature of this degree, which keeps inclusions' volumes.
 AVERAGING_DEGREE = 4
@@ -49,25 +51,29 @@ def simulate[D: Data](
         for name, field in medium.items()
     }
     typical = {name: _typical(space, field) for name, field in values.items()}
-    measurements = measurements_of(mesh, _blank(data), model, typical)
+    instrument = steady_twin(data) if isinstance(data, CurveData) else _blank(data)
+    measurements = measurements_of(mesh, instrument, model, typical, index_of(data, space, values))
     reduced = measurements.model.reduced()
     states = reduced.state_space(mesh, degree)
     iterative = resources.prefers_multigrid(states, resources.memory(mesh.comm, None).total)
     forward = Forward(measurements, measurements.acquire(reduced, states, degree), space, iterative=iterative)
-    try:
-        filled = measurements.filled(forward.solve(values).predicted, np.random.default_rng(seed))
-    finally:
-        forward.close()
+    with closing(forward):
+        random = np.random.default_rng(seed)
+        if isinstance(data, CurveData):
+            return counted(data, forward, values, random)  # type: ignore[return-value]
+        filled = measurements.filled(forward.solve(values).readings, random)
     return replace(filled, **{name: getattr(data, name) for name in _references(data)})  # type: ignore[return-value]
 
 
-def _references(data: Data) -> tuple[str, ...]:
-    return ("reference_amplitude", "reference_phase") if isinstance(data, OptodeData) else ("reference",)
+def _references(data: Data) -> list[str]:
+    return [field.name for field in fields(data) if field.name.startswith("reference")]
 
 
 def _blank(data: Data) -> Data:
     """Return the instrument alone. What it does not sample stays NaN, but dead optical channels revive."""
-    blank = dict.fromkeys(name for name in ("amplitude", "phase", *_references(data)) if hasattr(data, name))
+    blank = dict.fromkeys(
+        name for name in ("amplitude", "phase", "moments", *_references(data)) if hasattr(data, name)
+    )
     for name in ("value", "values"):
         if (values := getattr(data, name, None)) is not None:
             blank[name] = np.where(np.isnan(values), np.nan, 1.0)

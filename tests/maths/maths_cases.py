@@ -111,7 +111,7 @@ def medium(mesh, background, contrast=0.4):
 def problem_of(mesh, data, background, *, known=()):
     """An inverse problem whose data come from a wavy medium, on quadratic elements."""
     with forward_of(mesh, data, background, degree=2) as forward:
-        wavy = forward.solve(medium(mesh, background)).predicted
+        wavy = forward.solve(medium(mesh, background)).readings
         data = forward.measurements.filled(wavy, np.random.default_rng(0))
     levels = {"noise": 1e-4} | ({"phase_noise_deg": 0.01} if getattr(data, "frequency_mhz", 0) else {})
     coefficients = {

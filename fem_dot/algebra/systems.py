@@ -1,0 +1,129 @@
+"""A matrix whose values change, with the solver that suits it, for the matrix and for its transpose."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
+from fem_dot.runtime.parallel import total
+
+# A matrix is symmetric if y.Ax and x.Ay differ by less than this share of |Ax|, for random x and y.
+ROUNDING = 1e-11
+
+
+class System:
+    """A system owns its matrix. Call `factor` after each change of it. Collective; call `close` last."""
+
+    def __init__(self, matrix: PETSc.Mat, prefix: str, options: Options, *, iterative: bool) -> None:
+        self.matrix, self._prefix, self._iterative = matrix, prefix, iterative
+        self._signs = matrix.getDiagonal()
+        self._signs.array[:] = np.where(self._signs.array < 0, -1, 1)
+        self.symmetric = _is_symmetric(matrix)
+        self._definite = self.symmetric and self._signs.min()[1] > 0
+        direct = DIRECT if self.symmetric else {**DIRECT, "pc_type": "lu"}
+        krylov = MULTIGRID if self._definite else {**MULTIGRID, "ksp_type": "gmres"}
+        self._options = {**(krylov if iterative else direct), **options}
+        self._solver = LinearSolver(matrix, prefix, self._options)
+        self._transposed: LinearSolver | None = None
+        self._guesses: dict[str, np.ndarray] = {}
+
+    def factor(self) -> None:
+        """Take up the matrix's present values, which may be overwritten."""
+        if self._iterative:
+            # Multigrid needs a positive diagonal, which costs the frequency domain its symmetry.
+            self.matrix.diagonalScale(self._signs)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, self._definite)
+        symmetric = self._definite if self._iterative else self.symmetric
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._solver.factor()
+        self._drop_transpose()
+
+    def solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
+        """Solve for each column. Krylov methods start from the last solution that had the same `role`."""
+        solver, signs = self._solver, self._signs.array[:, None]
+        if transposed := transposed and not self.symmetric:
+            if self._transposed is None:
+                self._transposed = LinearSolver(
+                    self.matrix.transpose(PETSc.Mat()), self._prefix, self._options
+                )
+                self._transposed.factor()
+            solver = self._transposed
+        if not self._iterative:
+            return solver.solve(loads)
+        self._guesses[role] = solver.solve(loads if transposed else signs * loads, self._guesses.get(role))
+        return signs * self._guesses[role] if transposed else self._guesses[role]
+
+    def close(self) -> None:
+        """Destroy the solvers and the matrix."""
+        self._drop_transpose()
+        self._solver.close()
+        self._signs.destroy()
+
+    def _drop_transpose(self) -> None:
+        if self._transposed is not None:
+            self._transposed.close()
+            self._transposed = None
+
+
+class TriangularSystem:
+    """This solves a block lower triangular matrix by substitution. Collective; call `close` last.
+
+    The components at each node fall into `stages` equal runs. A block on the diagonal is factored anew only
+    if it has changed.
+    """
+
+    symmetric = False
+
+    def __init__(
+        self, matrix: PETSc.Mat, prefix: str, options: Options, *, iterative: bool, stages: int
+    ) -> None:
+        self.matrix, (first, last) = matrix, matrix.getOwnershipRange()
+        width = matrix.getBlockSize() // stages
+        self._rows = list(
+            np.arange(last - first).reshape(-1, stages, width).swapaxes(0, 1).reshape(stages, -1)
+        )
+        self._sets = [
+            PETSc.IS().createBlock(
+                width, ((first + rows[::width]) // width).astype(PETSc.IntType), matrix.comm
+            )
+            for rows in self._rows
+        ]
+        self._systems = [
+            System(matrix.createSubMatrix(rows, rows), prefix, options, iterative=iterative)
+            for rows in self._sets
+        ]
+        self._factored: dict[int, PETSc.Mat] = {}
+
+    def factor(self) -> None:
+        """Take up the matrix's present values."""
+        for stage, (rows, system) in enumerate(zip(self._sets, self._systems, strict=True)):
+            block, before = self.matrix.createSubMatrix(rows, rows), self._factored.get(stage)
+            if before is None or not block.equal(before):
+                block.copy(system.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                system.factor()
+            if before is not None:
+                before.destroy()
+            self._factored[stage] = block
+
+    def solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
+        """Solve for each column, as `System.solve` does."""
+        found, stages = np.zeros(loads.shape), list(zip(self._rows, self._systems, strict=True))
+        for number, (rows, system) in enumerate(stages[::-1] if transposed else stages):
+            rest = loads - multiply(self.matrix, found, transposed=transposed) if number else loads
+            found[rows] = system.solve(rest[rows], role, transposed=transposed)
+        return found
+
+    def close(self) -> None:
+        """Destroy the solvers and the matrices."""
+        for system in self._systems:
+            system.close()
+        for each in (*self._factored.values(), *self._sets, self.matrix):
+            each.destroy()
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    first, last = matrix.getOwnershipRange()
+    probes = np.random.default_rng(first).standard_normal((last - first, 2))
+    images = multiply(matrix, probes)
+    gap = probes[:, 0] @ images[:, 1] - probes[:, 1] @ images[:, 0]
+    gap, square = total(matrix.comm.tompi4py(), np.array([gap, np.sum(images**2)]))
+    return bool(abs(gap) <= ROUNDING * np.sqrt(square))
