@@ -58,7 +58,7 @@ def draw(path: Path, photographs: Path, runs: dict[str, tuple[Run, Run]]) -> Non
 
 
 def run(bench: Bench) -> None:
-    folder, versions = bench.shared / "data" / "kit4", bench.require_peers("pyeit")
+    folder, versions = bench.outside("data/kit4"), bench.require_peers("pyeit")
     files = {path.stem.removeprefix("datamat_"): path for path in sorted(folder.glob("datamat_*.mat"))}
     reference, runs = files.pop(SALINE), {}
     for target, file in list(files.items())[-1 if bench.quick else 0 :]:

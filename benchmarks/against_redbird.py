@@ -1,15 +1,16 @@
-"""The case slab-cw: fem_dot's defaults on one rank and on two, against Redbird on the same mesh."""
+"""A slab in continuous wave: fem_dot's defaults on one rank and on two, against Redbird on the same mesh."""
 
-from pathlib import Path
+import json
 from typing import Any
 
 import meshio
 import numpy as np
-from bench import WARM_UP_CELLS, Bench
-from processes import HERE, Job, best_of, measure
+from bench import Bench, Skipped
+from processes import HERE, Job, Run, best_of, measure
+from scoring import blobs
 from tables import say, stages, table
 
-CASE = "slab-cw"
+PEER_WARM_UP_CELLS = [16, 16, 8]
 
 
 def redbird_job(bench: Bench, label: str, case: dict[str, Any]) -> Job:
@@ -43,40 +44,48 @@ def redbird_job(bench: Bench, label: str, case: dict[str, Any]) -> Job:
     return Job([HERE / "peers" / "redbird_slab.py", arrays, folder], folder, python=bench.peer_python)
 
 
-def write_vtu(folder: Path) -> None:
-    image = np.load(folder / "image.npz")
-    fields = {"mua": image["values"][:, 0], "musp": image["values"][:, 1]}
-    meshio.write_points_cells(folder / "result.vtu", image["nodes"], [("tetra", image["cells"])], fields)
+def redbird(bench: Bench, name: str) -> tuple[Run, str]:
+    """Run Redbird once, save its image as fem_dot does, and return the run and its settings in words."""
+    versions, case = bench.require_peers("redbirdpy", "numba"), bench.case(name)
+    measure(redbird_job(bench, "redbird-warm-up", bench.case(name, PEER_WARM_UP_CELLS)))
+    run = measure(redbird_job(bench, "redbird", case))
+    image, base, summary = np.load(run.folder / "image.npz"), case["mua"]["background"], run.summary
+    nodes, cells, (mua, musp) = image["nodes"], image["cells"], image["values"].T[:2]
+    fields = {"mua": mua, "musp": musp, "background_mua": np.full(len(nodes), base)}
+    meshio.write_points_cells(run.result, nodes, [("tetra", cells)], fields)
+    listed = {"inclusions": blobs("mua", nodes, cells, mua, base)}
+    (run.folder / "summary.json").write_text(json.dumps(summary | listed))
+    return run, (
+        f"Redbird ({versions}; its solver here is {summary['solver']}) has {summary['unknowns']:,} unknowns, "
+        f"log ratio data, {summary['iterations']} steps and lambda {summary['lambda']:g}."
+    )
 
 
-def run(bench: Bench) -> None:
-    case, versions = bench.case(CASE), bench.require_peers("redbirdpy", "numba")
-    bench.warm_up(CASE)
-    measure(redbird_job(bench, "redbird-warm-up", bench.case(CASE, WARM_UP_CELLS[3])))
-    jobs = {
-        "Redbird": redbird_job(bench, "redbird", case),
-        "fem_dot, 1 rank": bench.job("one-rank", case),
-        "fem_dot, 2 ranks": bench.job("two-ranks", case, ranks=2),
-    }
-    runs = best_of(jobs, bench.repeats)
-    peer, one, two = runs.values()
-    write_vtu(peer.folder)
-    say(
-        f"`{CASE}`, {peer.summary['nodes']:,} nodes. Redbird ({versions}; its solver here is "
-        f"{peer.summary['solver']}) has {peer.summary['unknowns']:,} unknowns, log ratio data, "
-        f"{peer.summary['iterations']} steps and lambda {peer.summary['lambda']:g}. fem_dot has its defaults."
-    )
-    table(
-        [
-            {
-                "program": label,
-                **run.cost(),
-                "times faster": peer.seconds / run.seconds,
-                "share of Redbird's memory": run.total_mb / peer.total_mb,
-                **bench.score(CASE, run.result).columns(),
-            }
-            for label, run in runs.items()
-        ]
-    )
+def run(bench: Bench, name: str = "slab") -> None:
+    """Compare on the benchmarks' own slab. Without Redbird, fem_dot's rows stand alone."""
+    case = bench.case(name)
+    bench.warm_up(name)
+    jobs = {"1 rank": bench.job("one-rank", case), "2 ranks": bench.job("two-ranks", case, ranks=2)}
+    ours = best_of(jobs, bench.repeats)
+    try:
+        peer, words = redbird(bench, name)
+    except Skipped as reason:
+        peer, words = None, f"Redbird is skipped: {reason}."
+    nodes = np.prod(np.add(case["mesh"]["cells"], 1))
+    say(f"`{name}`, {nodes:,} nodes. fem_dot has its defaults. {words}")
+    runs, rows = {f"fem_dot, {label}": run for label, run in ours.items()}, []
+    for label, run in (({"Redbird": peer} if peer else {}) | runs).items():
+        rows.append({"program": label, **run.cost()})
+        if peer:
+            rows[-1]["times faster"] = peer.seconds / run.seconds
+            rows[-1]["share of Redbird's memory"] = run.total_mb / peer.total_mb
+        rows[-1] |= bench.score(name, run)
+    table(rows)
+    one, two = ours.values()
     say(f"Two ranks are {one.seconds / two.seconds:.2f} times as fast as one.")
-    stages({"1 rank": one, "2 ranks": two})
+    stages(ours)
+
+
+def external(bench: Bench) -> None:
+    """Compare on the outside slab, whose data come from another solver."""
+    run(bench, "cases/slab-cw")

@@ -1,20 +1,22 @@
-"""What every section is given: its options, the external cases, and a folder to work in."""
+"""What every section is given: its options, the cases, and a folder to work in."""
 
 import os
 import re
 import subprocess
-import sys
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import own_cases
+import scoring
 import tomli_w
-from processes import Failed, Job, measure, reconstruction
+from processes import Job, Run, measure, reconstruction
 
 FILE_KEYS = ("file", "reference", "optodes")
 WARM_UP_CELLS = {2: [24, 24], 3: [24, 24, 12]}
 """Compiled forms do not depend on the mesh's size, so a small mesh fills the cache for a large one."""
+BRIEF_DIVISOR = 4
 
 
 class Skipped(Exception):
@@ -22,31 +24,40 @@ class Skipped(Exception):
 
 
 @dataclass(frozen=True)
-class Score:
-    """The verdict of the external `score-case`."""
-
-    passed: bool
-    figures: str
-
-    def columns(self) -> dict[str, str]:
-        return {"passes": "yes" if self.passed else "no", "score": self.figures}
-
-
-@dataclass(frozen=True)
 class Bench:
+    """A case is named as in `own_cases`, or by its path under FEM_DOT_SHARED, such as `cases/slab-cw`."""
+
     folder: Path
     repeats: int
     quick: bool
     cells: int | None
     count: int | None
     peer_python: str
+    brief: bool = False
+    """Draw fewer random bodies, as the run of all sections does."""
 
     @property
     def shared(self) -> Path:
         folder = os.environ.get("FEM_DOT_SHARED")
-        if not folder or not (Path(folder) / "cases").is_dir():
-            raise Skipped("FEM_DOT_SHARED does not name the folder of external cases")
+        if not folder or not Path(folder).is_dir():
+            raise Skipped(
+                "it needs other people's data, and FEM_DOT_SHARED names no folder (see docs/data.md)"
+            )
         return Path(folder).resolve()
+
+    def outside(self, path: str) -> Path:
+        """Return a file or folder under FEM_DOT_SHARED, and skip the section if it is not there."""
+        if not (self.shared / path).exists():
+            raise Skipped(f"it needs {path} under FEM_DOT_SHARED (see docs/data.md)")
+        return self.shared / path
+
+    def external(self, group: str) -> list[str]:
+        """Return the names of a group of outside cases."""
+        return sorted(f"{group}/{path.parent.name}" for path in self.outside(group).glob("*/case.toml"))
+
+    def draws(self, full: int, *, quick: int) -> int:
+        """Return how many random bodies to draw, where the manual's table has `full`."""
+        return self.count or (quick if self.quick else max(full // BRIEF_DIVISOR, 2) if self.brief else full)
 
     def require_peers(self, *names: str) -> str:
         """The versions of these packages, in words."""
@@ -64,9 +75,10 @@ class Bench:
         return reconstruction(case, self.folder / name, ranks)
 
     def case(self, name: str, cells: list[int] | None = None, **solver: Any) -> dict[str, Any]:
-        """The tables of an external case, on another grid or with other solver options."""
-        folder = self.shared / "cases" / name
+        """The tables of a case, on another grid or with other solver options."""
+        folder = self._source(name)
         tables = tomllib.loads((folder / "case.toml").read_text())
+        tables = {key: table for key, table in tables.items() if key not in ("output", "format_version")}
         for table in tables.values():
             table.update({key: str(folder / table[key]) for key in FILE_KEYS if key in table})
         if "cells" in tables["mesh"]:
@@ -76,13 +88,17 @@ class Bench:
         return tables
 
     def warm_up(self, name: str, **solver: Any) -> None:
-        """Compile the forms that an external case on a grid needs."""
+        """Compile the forms that a case on a grid needs."""
         cells = WARM_UP_CELLS[len(self.case(name)["mesh"]["cells"])]
         measure(self.job("warm-up", self.case(name, cells, **solver, max_iterations=1)))
 
-    def score(self, name: str, result: Path, group: str = "cases") -> Score:
-        command = [sys.executable, self.shared / "score-case", self.shared / group / name, result]
-        done = subprocess.run(command, capture_output=True, text=True)
-        if not done.stdout.startswith(name):
-            raise Failed(f"{result} could not be scored: {done.stderr[-2000:]}")
-        return Score(done.returncode == 0, done.stdout.split(maxsplit=2)[2].strip())
+    def score(self, name: str, run: Run) -> dict[str, str]:
+        """Return columns that say how well a run has recovered a case."""
+        if "/" in name:
+            return scoring.external(self.outside("score-case"), self._source(name), run.folder)
+        return scoring.own(self._source(name), run.folder)
+
+    def _source(self, name: str) -> Path:
+        if "/" in name:
+            return self.outside(name)
+        return own_cases.simulated(name, self.folder.parent / "simulated", self.quick)

@@ -6,6 +6,7 @@ error is present or not at random, with a random size.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -48,7 +49,13 @@ class Body:
 
 
 def body(
-    kind: str, seed: int, *, count: int = 0, errors: Errors | None = None, reference: bool | None = None
+    kind: str,
+    seed: int,
+    *,
+    count: int = 0,
+    errors: Errors | None = None,
+    reference: bool | None = None,
+    fine_size: float = FINE_SIZE,
 ) -> Body:
     """Return a body with `count` inclusions. What is left out is drawn from the seed."""
     random = np.random.default_rng([KINDS.index(kind), seed])
@@ -70,7 +77,8 @@ def body(
         }
 
     measure = {"optodes": _optodes, "electrodes": _electrodes, "cauchy": _cauchy}[kind]
-    mesh, data = measure(random, errors, _outline(random, errors.outline), medium, reference)
+    outline = _outline(random, errors.outline)
+    mesh, data = measure(random, errors, outline, partial(_bent, outline, fine_size), medium, reference)
     guesses = {"mua": 0.01, "musp": 1.0, "sigma": 1.0, "mu": 0.002}
     coefficients = {
         name: Coefficient(guesses[name], (guesses[name] / 20, guesses[name] * 20), fit=True, contrast=5.0)
@@ -114,8 +122,8 @@ def _rim(angles: np.ndarray, radii: np.ndarray | float = RADIUS) -> np.ndarray:
     return (radii * np.array([np.cos(angles), np.sin(angles)])).T
 
 
-def _bent(outline: Callable, **options: object) -> object:
-    mesh = disc(RADIUS, FINE_SIZE, comm=MPI.COMM_SELF, **options)
+def _bent(outline: Callable, size: float, **options: object) -> object:
+    mesh = disc(RADIUS, size, comm=MPI.COMM_SELF, **options)
     x = mesh.geometry.x
     x *= (1 + (outline(np.arctan2(x[:, 1], x[:, 0])) / RADIUS - 1) * np.hypot(x[:, 0], x[:, 1]) / RADIUS)[
         :, None
@@ -123,7 +131,7 @@ def _bent(outline: Callable, **options: object) -> object:
     return mesh
 
 
-def _optodes(random, errors, outline, medium, reference):
+def _optodes(random, errors, outline, bent, medium, reference):
     angles = np.pi * np.arange(2 * SENSORS) / SENSORS
     links = np.argwhere(np.ones((SENSORS, SENSORS)))
 
@@ -139,7 +147,7 @@ def _optodes(random, errors, outline, medium, reference):
         )
 
     slipped = angles + errors.position / RADIUS * random.standard_normal(len(angles))
-    fine, true, values = _bent(outline), instrument(_rim(slipped, outline(slipped))), {}
+    fine, true, values = bent(), instrument(_rim(slipped, outline(slipped))), {}
     couplings = random.standard_normal((2, 2, SENSORS)) * [[[0.5]], [[0.2]]]
     for prefix in ("", "reference_")[: 1 + reference]:
         seen = fem_dot.simulate(fine, true, medium(not prefix), seed=random.integers(2**31))
@@ -149,7 +157,7 @@ def _optodes(random, errors, outline, medium, reference):
     return disc(RADIUS, CELL_SIZE), replace(instrument(_rim(angles)), **values)
 
 
-def _electrodes(random, errors, outline, medium, reference):
+def _electrodes(random, errors, outline, bent, medium, reference):
     angles, width = 2 * np.pi * np.arange(SENSORS) / SENSORS, 6.0
     pairs = [np.eye(SENSORS) - np.roll(np.eye(SENSORS), step, axis=0) for step in (3, 1)]
     told = ElectrodeData(
@@ -157,7 +165,7 @@ def _electrodes(random, errors, outline, medium, reference):
     )
     slipped = angles + errors.position / RADIUS * random.standard_normal(SENSORS)
     fine, contacts = (
-        _bent(outline, electrodes=(_rim(slipped), width)),
+        bent(electrodes=(_rim(slipped), width)),
         0.3 * random.lognormal(0, 0.4, SENSORS),
     )
     tables = []
@@ -172,7 +180,7 @@ def _electrodes(random, errors, outline, medium, reference):
     return mesh, replace(told, voltages=tables[0], reference=tables[1] if reference else None)
 
 
-def _cauchy(random, errors, outline, medium, reference):
+def _cauchy(random, errors, outline, bent, medium, reference):
     angles, fluxes = 2 * np.pi * np.arange(96) / 96, 8
     slipped = angles + 0.3 * errors.position / RADIUS * random.standard_normal(len(angles))
     experiment = np.repeat(np.arange(fluxes), len(angles))
@@ -183,7 +191,7 @@ def _cauchy(random, errors, outline, medium, reference):
             experiment=experiment, points=np.tile(_rim(angles, radii), (fluxes, 1)), flux=flux, noise=0.002
         )
 
-    fine, true = _bent(outline), instrument(slipped, outline(slipped))
+    fine, true = bent(), instrument(slipped, outline(slipped))
     value, *references = (
         fem_dot.simulate(fine, true, medium(filled), seed=random.integers(2**31)).value
         * random.lognormal(0, errors.coupling / 2, fluxes)[experiment]

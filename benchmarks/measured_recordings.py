@@ -27,18 +27,18 @@ def _region(series: fem_dot.Series) -> str:
 
 
 def _brains(bench: Bench) -> None:
-    case = bench.shared / "dynamic" / "brain"
+    case = bench.outside("dynamic/brain")
     series = imaged(
         bench.folder, "brain", {"data": {"file": str(case / "recording.snirf"), "stimulus": "task"}}
     )
     command = [sys.executable, bench.shared / "score-series", case, bench.folder / "brain"]
     say(subprocess.run(command, capture_output=True, text=True).stdout + " ".join(series.summary["warnings"]))
-    file = next((bench.shared / "data" / "tapping").glob("*.nirs"))
+    file = next(bench.outside("data/tapping").glob("*.nirs"))
     recording, data = read_nirs(file), {"file": str(file), "stimulus": 1}
     places = np.vstack([recording.probe.sources.positions, recording.probe.detectors.positions])
     say(f"Finger tapping, on the flat layout whose middle is {places.mean(axis=0).round(1).tolist()}:")
     say(_region(imaged(bench.folder, "tapping", {"data": data})))
-    atlas = {"file": str(bench.shared / "data" / "atlas" / "head-labels.nii.gz"), "tissues": TISSUES}
+    atlas = {"file": str(bench.outside("data/atlas/head-labels.nii.gz")), "tissues": TISSUES}
     say("On the atlas: " + _region(imaged(bench.folder, "tapping-atlas", {"data": data, "mesh": atlas})))
     count, shuffled = 1 if bench.quick else bench.count or 10, []
     for seed in range(count):
@@ -52,7 +52,7 @@ def _brains(bench: Bench) -> None:
     )
     rows = []
     for name in VENDORS:
-        tables = {"data": {"file": str(bench.shared / "data" / "vendors" / f"{name}.snirf")}}
+        tables = {"data": {"file": str(bench.outside(f"data/vendors/{name}.snirf"))}}
         summary = imaged(bench.folder, name, tables).summary
         facts = {key: summary["series"][key] for key in ("body", "channels", "frames")}
         verdict = "ambiguous: " * summary["ambiguous"] + summary["verdict"]
@@ -84,7 +84,7 @@ def _track(name: str, series: fem_dot.Series) -> dict[str, object]:
 
 
 def _electrodes(bench: Bench) -> None:
-    folder, disc = bench.shared / "data" / "eidors", {"shape": "disc"}
+    folder, disc = bench.outside("data/eidors"), {"shape": "disc"}
     rod = {
         "file": str(folder / "montreal_data_1995.mat"),
         "variable": "zc_demo3",

@@ -23,8 +23,8 @@ TOAST_TARGETS = {"mua": "tgt_mua_ellips_tri10.nim", "musp": "tgt_mus_ellips_tri1
 
 def run(bench: Bench) -> None:
     limit = {"solver": {"max_iterations": 2}} if bench.quick else {}
-    nirfast(bench, bench.shared / "data" / "nirfast", limit)
-    toast_disc(bench, bench.shared / "data" / "toast" / "2D", limit)
+    nirfast(bench, bench.outside("data/nirfast"), limit)
+    toast_disc(bench, bench.outside("data/toast/2D"), limit)
 
 
 def nirfast(bench: Bench, folder: Path, limit: dict) -> None:

@@ -30,7 +30,7 @@ def _figures(trials: list[Trial], position: float) -> dict[str, object]:
 
 
 def run(bench: Bench) -> None:
-    cells, count = bench.cells or (24 if bench.quick else 100), bench.count or (1 if bench.quick else COUNT)
+    cells, count = bench.cells or (24 if bench.quick else 100), bench.draws(COUNT, quick=1)
     families = {
         f"Cauchy, {shape}": (partial(random_media.cauchy, shape, cells=cells), SQUARE_POSITION)
         for shape in ("disc", "square", "ellipse", "L")

@@ -63,6 +63,11 @@ def reconstruction(case: Path, folder: Path, ranks: int = 1) -> Job:
     return Job(["-m", "fem_dot", "reconstruct", case, "-o", folder, "--no-plot"], folder, ranks)
 
 
+def environment() -> dict[str, str]:
+    """Return the variables for a child, without any that this process's MPI library has set for itself."""
+    return dict(os.environ)
+
+
 def measure(job: Job) -> Run:
     launcher = []
     if job.ranks > 1:
@@ -72,7 +77,9 @@ def measure(job: Job) -> Run:
         wrapper = [sys.executable, "-S", HERE / "usage.py", notes]
         command = [str(word) for word in (*launcher, *wrapper, job.python, *job.arguments)]
         start = time.perf_counter()
-        done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+        done = subprocess.run(
+            command, capture_output=True, text=True, stdin=subprocess.DEVNULL, env=environment()
+        )
         seconds = time.perf_counter() - start
         if done.returncode:
             raise Failed(f"{job.folder.name} ended with status {done.returncode}:\n{done.stderr[-2000:]}")

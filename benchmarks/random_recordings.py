@@ -150,6 +150,6 @@ def _chests(bench: Bench, count: int) -> None:
 
 
 def run(bench: Bench) -> None:
-    count = 1 if bench.quick else bench.count or 8
+    count = bench.draws(8, quick=1)
     _heads(bench, count)
     _chests(bench, 2 * count)

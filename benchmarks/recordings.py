@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
-from bench import Bench
+from bench import Bench, Skipped
 from processes import HERE, Job, Run, best_of, measure
 from tables import say, table
 
@@ -63,7 +63,10 @@ def frames(bench: Bench) -> None:
             }
         )
     table(rows)
-    _against_pyeit(bench, bench.folder / "chest")
+    try:
+        _against_pyeit(bench, bench.folder / "chest")
+    except Skipped as reason:
+        say(f"The comparison with pyEIT is skipped: {reason}.")
 
 
 def _against_pyeit(bench: Bench, folder: Path) -> None:
@@ -101,10 +104,10 @@ def _probes() -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def head(bench: Bench) -> None:
     """Time 200 frames of 96 sources and 92 detectors on the atlas, beside `slab-cw`."""
-    volume = read_labels(bench.shared / "data" / "atlas" / "head-labels.nii.gz")
+    volume = read_labels(bench.outside("data/atlas/head-labels.nii.gz"))
     skin, runs = skin_of(volume.labels, volume.affine), dict[str, Run]()
-    bench.warm_up("slab-cw")
-    slab = measure(bench.job("slab-cw", bench.case("slab-cw")))
+    bench.warm_up("cases/slab-cw")
+    slab = measure(bench.job("slab-cw", bench.case("cases/slab-cw")))
     for name, (directions, is_source) in _probes().items():
         places = onto_surface(skin, HEAD_CENTRE + 85 * directions, HEAD_CENTRE)
         write_optodes(

@@ -3,20 +3,19 @@
 import argparse
 import os
 import sys
+import time
 import traceback
 from importlib import import_module
 from pathlib import Path
 
-from bench import Bench, Skipped
-from tables import hardware, say
-
 SPEED = {
     "redbird": "against_redbird.run",
-    "adi": "scaling.adi",
     "mesh": "scaling.mesh",
+    "samples": "scaling.samples",
     "ranks": "scaling.ranks",
+    "adi": "scaling.adi",
+    "flight": "flight.run",
     "large": "scaling.large",
-    "pyeit": "against_pyeit.run",
 }
 ACCURACY = {
     "cases": "cases.run",
@@ -27,18 +26,27 @@ ACCURACY = {
     "adi-phantoms": "two_stages.adi",
     "start": "two_stages.start",
     "model-weight": "cases.model_weight",
-    "optics": "optics.run",
 }
 TRUST = {"empty": "trust.empty", "intervals": "trust.intervals", "noisy-examples": "trust.noisy_examples"}
-RECORDINGS = {
-    "frames": "recordings.frames",
+RECORDINGS = {"frames": "recordings.frames", "random-recordings": "random_recordings.run"}
+EXTERNAL = {
+    "external-redbird": "against_redbird.external",
+    "pyeit": "against_pyeit.run",
+    "external-cases": "cases.external",
+    "external-imperfect": "cases.external_imperfect",
+    "optics": "optics.run",
     "head": "recordings.head",
-    "random-recordings": "random_recordings.run",
     "measured-recordings": "measured_recordings.run",
 }
-SECTIONS = SPEED | ACCURACY | TRUST | RECORDINGS
-GROUPS = {"speed": list(SPEED), "accuracy": list(ACCURACY), "trust": list(TRUST)}
-GROUPS["recordings"] = list(RECORDINGS)
+"""Only these need other people's data."""
+GROUPS = {
+    "speed": SPEED,
+    "accuracy": ACCURACY,
+    "trust": TRUST,
+    "recordings": RECORDINGS,
+    "external": EXTERNAL,
+}
+SECTIONS = {name: function for group in GROUPS.values() for name, function in group.items()}
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -51,7 +59,7 @@ def positive(text: str) -> int:
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add, names = parser.add_argument, [*SECTIONS, *GROUPS]
-    add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}. Default: speed")
+    add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}. Default: all, on fewer bodies")
     add("-o", "--output", type=Path, default=Path("out/benchmarks"), help="folder for results and pictures")
     add("--repeats", type=positive, default=3, help="of each short run; the fastest counts. Default 3")
     add("--cells", type=positive, help="cells a side in the sections on the unit square")
@@ -68,15 +76,25 @@ def main() -> int:
     options, status = parse(), 0
     # Sections are imported after this, since BLAS reads these when it loads.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    from bench import Bench, Skipped
+    from tables import hardware, say
+
     say(hardware())
+    brief = not (options.sections or options.count or options.quick)
+    if brief:
+        say("All sections, with fewer random bodies than the manual's tables. A named section draws all.")
     if options.quick:
         say("Quick run: the sizes are reduced, and the figures are not for quoting.")
-    for name in (name for word in options.sections or ["speed"] for name in GROUPS.get(word, [word])):
+    for name in (name for word in options.sections or GROUPS for name in GROUPS.get(word, [word])):
         folder = options.output.resolve() / name
         folder.mkdir(parents=True, exist_ok=True)
         repeats = 1 if options.quick else options.repeats
-        bench = Bench(folder, repeats, options.quick, options.cells, options.count, options.peer_python)
+        bench = Bench(
+            folder, repeats, options.quick, options.cells, options.count, options.peer_python, brief
+        )
         say(f"## {name}")
+        print(f"section {name}", file=sys.stderr)
+        start = time.perf_counter()
         module, function = SECTIONS[name].split(".")
         try:
             getattr(import_module(module), function)(bench)
@@ -86,6 +104,7 @@ def main() -> int:
             traceback.print_exc()
             say("Failed: see standard error.")
             status = 1
+        print(f"section {name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
     return status
 
 

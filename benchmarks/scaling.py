@@ -1,15 +1,17 @@
-"""How the cost depends on the method, the mesh and the number of ranks."""
+"""How the cost depends on the method, the mesh, the samples and the number of ranks."""
 
 from math import prod
+from pathlib import Path
 
 import meshio
 import numpy as np
+import own_cases
 from bench import WARM_UP_CELLS, Bench
 from processes import Run, best_of, measure
 from tables import cores, say, stages, table
 
 ADI_STEPS = 50
-SQUARE, SLAB = "example-3-eight", "slab-cw"
+SQUARE, SLAB = "example-3-eight", "slab"
 TINY_CELLS = [12, 12]
 LARGE_CELLS = [84, 84, 42]
 
@@ -28,7 +30,7 @@ def adi(bench: Bench) -> None:
                 "steps": run.summary["iterations"],
                 **run.cost(),
                 "times faster than adi": runs["adi"].seconds / run.seconds,
-                **bench.score(name, run.result).columns(),
+                **bench.score(name, run),
             }
             for key, run in runs.items()
         ]
@@ -45,13 +47,34 @@ def mesh(bench: Bench) -> None:
     say(f"`{SQUARE}` on one rank.")
     table(
         [
-            {"cells": label, **run.cost(), **_work(run), **bench.score(SQUARE, run.result).columns()}
+            {"cells": label, **run.cost(), **_work(run), **bench.score(SQUARE, run)}
             for label, run in runs.items()
         ]
     )
     say(
         f"{(sides[1] / sides[0]) ** 2:.1f} times the cells cost {fine.seconds / coarse.seconds:.1f} times "
         f"the time and {fine.total_mb / coarse.total_mb:.1f} times the memory."
+    )
+    stages(runs)
+
+
+def samples(bench: Bench) -> None:
+    """Reconstruct one medium from ten times as many boundary samples."""
+    bench.warm_up(next(iter(own_cases.SAMPLED)))
+    cases = {name: bench.case(name) for name in own_cases.SAMPLED}
+    runs = best_of({name: bench.job(name, case) for name, case in cases.items()}, bench.repeats)
+    counts = {
+        name: len(Path(case["data"]["file"]).read_text().splitlines()) - 1 for name, case in cases.items()
+    }
+    say(f"The medium of `{SQUARE}` on one rank.")
+    table(
+        [{"rows": f"{counts[name]:,}", **run.cost(), **bench.score(name, run)} for name, run in runs.items()]
+    )
+    few, many = runs.values()
+    say(
+        f"{max(counts.values()) / min(counts.values()):.1f} times the rows cost "
+        f"{many.seconds / few.seconds:.1f} times the time and "
+        f"{many.total_mb / few.total_mb:.1f} times the memory."
     )
     stages(runs)
 
@@ -102,7 +125,7 @@ def large(bench: Bench) -> None:
         f"The data of `{SLAB}` ({len(sensors['sources'])} sources, {len(sensors['detectors'])} detectors) "
         f"on {prod(n + 1 for n in cells):,} nodes and two ranks."
     )
-    score = bench.score(SLAB, run.result).columns()
+    score = bench.score(SLAB, run)
     table([{**run.cost(), "u-step": run.summary["settings"]["u_step"], **_work(run), **score}])
     stages({"2 ranks": run})
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -19,6 +20,12 @@ def table(rows: Sequence[Mapping[str, object]]) -> None:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     lines = [columns, ["---"] * len(columns), *([_cell(row.get(key)) for key in columns] for row in rows)]
     say("\n".join(f"| {' | '.join(line)} |" for line in lines))
+
+
+def progress[Row: Mapping[str, object]](row: Row) -> Row:
+    """Show a finished row on standard error, and return it."""
+    print("  " + "; ".join(f"{key}: {_cell(value)}" for key, value in row.items()), file=sys.stderr)
+    return row
 
 
 def _cell(value: object) -> str:

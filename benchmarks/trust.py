@@ -20,9 +20,7 @@ MISPLACED = 0.12
 
 
 def _bodies(bench: Bench) -> list[tuple[str, int]]:
-    return [
-        (KINDS[n % len(KINDS)], FIRST_SEED + n) for n in range(bench.count or (3 if bench.quick else COUNT))
-    ]
+    return [(KINDS[n % len(KINDS)], FIRST_SEED + n) for n in range(bench.draws(COUNT, quick=3))]
 
 
 def _summary(label: str, body: Body) -> dict:

@@ -22,7 +22,7 @@ POSITION = 0.03
 
 
 def _phantoms(bench: Bench) -> list[tuple[str, fem_dot.Problem, Truth]]:
-    cells, count = bench.cells or (16 if bench.quick else CELLS), bench.count or (1 if bench.quick else COUNT)
+    cells, count = bench.cells or (16 if bench.quick else CELLS), bench.draws(COUNT, quick=1)
     say(
         f"{count} phantoms of three inclusions, with {random_media.FLUXES} fluxes, "
         f"{100 * random_media.CAUCHY_NOISE:g} % noise and {cells} x {cells} cells."

@@ -24,7 +24,7 @@ CASES = (
     "slab-cw",
 )
 IMPERFECT = ("everything", "nothing-slipped-outline-alone")
-"""The benchmarks `cases` and `imperfect` run them all."""
+"""The benchmarks `external-cases` and `external-imperfect` run them all."""
 DETECTED = {"empty": False, "example-2.1-loud": False, "example-2.2-loud": True}
 
 
