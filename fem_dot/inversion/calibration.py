@@ -18,7 +18,7 @@ from fem_dot.inversion.likelihood.assembly import families_about
 from fem_dot.inversion.likelihood.budget import Amplitude, Budget, Unexplained, estimate
 from fem_dot.inversion.likelihood.whitening import Whitener, robust_scale
 from fem_dot.inversion.setup import Setup
-from fem_dot.model_errors.base import Family
+from fem_dot.model_errors.base import COUPLING_SPREAD, Family
 from fem_dot.solvers.forward import Forward, Solution
 
 # The noise is estimated anew after every few steps, so many times at most.
@@ -29,6 +29,8 @@ ROBUST_BEYOND = 3.0
 POOR_REFERENCE = 0.1
 # A fitted background is not fixed if its 90 % interval reaches further than this share from it.
 UNFIXED = 0.25
+# The mesh's error is found anew for backgrounds whose logarithms have changed by more than this.
+SAME_MESH_ERROR = 0.2
 
 
 @dataclass(frozen=True)
@@ -74,12 +76,9 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
     measurements.reconcile(solution.predicted)
     data, problem = measurements.data, _Instrument(setup, forward, solution)
     trial, converged = problem.fit(problem.start)
+    if data.reference is None or (errors.absolute and problem.count):
+        trial, converged, correction = _without_the_mesh(setup, problem, trial, converged)
     if data.reference is None:
-        correction = discretisation_error(setup, trial.solution)
-        if len(problem.start) and correction.any():
-            problem.target = data.values - correction
-            trial, converged = problem.fit(trial.parameters)
-            correction = discretisation_error(setup, trial.solution)
         couplings = errors.couplings(measurements.wrap(data.values - correction - trial.solution.predicted))
         target, logarithms = data.values - correction - couplings, trial.parameters[: problem.count]
         return Calibration(
@@ -128,10 +127,24 @@ def calibrate(setup: Setup, forward: Forward, solution: Solution) -> Calibration
     )
 
 
+def _without_the_mesh(
+    setup: Setup, problem: "_Instrument", trial: Trial[np.ndarray], converged: bool
+) -> tuple[Trial[np.ndarray], bool, np.ndarray]:
+    """Fit again to data from which the mesh's error is taken. Return the fit and the error about it."""
+    correction, baseline = discretisation_error(setup, trial.solution), problem.target
+    for _ in range(ROUNDS if len(problem.start) and correction.any() else 0):
+        before, problem.target = trial.parameters, baseline - correction
+        trial, converged = problem.fit(before)
+        correction = discretisation_error(setup, trial.solution)
+        if np.abs(trial.parameters - before)[: problem.count].max(initial=0) < SAME_MESH_ERROR:
+            break
+    return trial, converged, correction
+
+
 def _beyond_the_mesh(setup: Setup, trial: Trial[np.ndarray]) -> np.ndarray:
     """Return a poor residual without the mesh's error, if that is cheap to find and lessens it."""
     errors = setup.errors
-    if errors.misfit(trial.residual) <= POOR_REFERENCE or not is_cheap(setup):
+    if errors.misfit(trial.residual) <= POOR_REFERENCE or errors.absolute or not is_cheap(setup):
         return trial.residual
     rest = trial.residual - discretisation_error(setup, trial.solution)
     return min(trial.residual, rest - errors.couplings(rest), key=errors.misfit)
@@ -183,6 +196,7 @@ class _Instrument:
         shape = np.maximum(data.std, 1e-9 * np.abs(self.target).max())
         for _ in range(ROUNDS if len(start) else 0):
             std = shape * np.maximum(robust_scale(trial.residual / shape, data.groups), 1e-6)
+            std = np.where(self._setup.errors.attenuated, np.inf, std)
             self._whiten = whiten or Whitener(
                 1 / np.hypot(std, trial.residual / ROBUST_BEYOND), self._nuisance
             )
@@ -201,7 +215,10 @@ class _Instrument:
         """Estimate the noise of the reference and the model's errors about it, and those of the geometry."""
         data = self._setup.measurements.data
         fitted, floor = self._jacobian(trial) @ self._root, 1e-4 * data.group_rms(self.target)
-        stated = data.std * ~data.estimated
+        stated, floor = (
+            data.std * ~data.estimated,
+            np.where(self._setup.errors.attenuated, COUPLING_SPREAD, floor),
+        )
         given = Unexplained(trial.residual, stated, floor, self._nuisance, families, (), fitted)
         budget = estimate(self._setup.errors, given, {})
         return budget, _geometry(budget, given)

@@ -24,6 +24,12 @@ def is_cheap(setup: Setup) -> bool:
 
 def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
     """Return what the data of a solution lack, or zero where that cannot be computed. Collective."""
+    if solution.mesh_error is None:
+        solution.mesh_error = _from_the_next_degree(setup, solution)
+    return solution.mesh_error
+
+
+def _from_the_next_degree(setup: Setup, solution: Solution) -> np.ndarray:
     measurements, degree = setup.measurements, setup.degree + 1
     model = setup.acquisition.model
     model = replace(model, lumped=False) if isinstance(model, Diffusion) else model

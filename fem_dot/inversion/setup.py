@@ -60,7 +60,8 @@ class Setup:
         """Warnings of the settings that are not used as they are given."""
         # The norm of ADI is that of its second stage alone.
         model = measurements.model_in(None if settings.method == "adi" else norm).reduced()
-        model = replace(model, lumped=True) if lumped and isinstance(model, Diffusion) else model
+        if isinstance(model, Diffusion) and self.degree == 1:
+            model = replace(model, lumped=1 if lumped else measurements.lumping)
         space = model.state_space(problem.mesh, self.degree)
         self.acquisition = acquisition = measurements.acquire(model, space, self.degree)
         columns = (acquisition.sources.count + acquisition.detectors.shape[0]) * len(measurements.maps)

@@ -14,7 +14,7 @@ RATES = 4
 # Their spacing, over the inverse of a typical curve's width at half its height.
 SPACING = 1.0
 # A faster rate would ask for a finer mesh than the steady light does, and for light that is not yet diffuse.
-FASTEST = 3.0
+FASTEST = 1.5
 # With fewer bins before the light arrives, those after it has gone help to find the dark counts.
 FEW_DARK_BINS = 10
 # A tail that is continued beyond the last bin may be wrong by this share.
@@ -102,9 +102,9 @@ class Curve:
         self._variances = np.maximum(self.net, 0) + np.maximum(self.dark, scatter) + 1e-3
 
     @property
-    def mean(self) -> float:
-        """This is the photons' mean time."""
-        return float(self.net @ self.time / self.net.sum())
+    def peak(self) -> float:
+        """This is the time at which the most photons arrive."""
+        return float(self.time[self._window.peak])
 
     @property
     def end(self) -> float:
@@ -116,16 +116,18 @@ class Curve:
         return np.interp(time, self.edges, np.append(0, np.cumsum(self.net)))
 
     def transform(
-        self, rates: np.ndarray, *, until: float = np.inf, tail: np.ndarray | None = None
+        self, rates: np.ndarray, *, cuts: np.ndarray | None = None, tail: np.ndarray | None = None
     ) -> Transform:
-        """Return the transform of the photons that arrive before `until`.
+        """Return the transform of the photons in the window.
 
+        With `cuts`, rows of a time for each rate, it is the mean transform of those that arrive earlier.
         With `tail`, the counts that are expected of the response's own tail, any light beyond those is
         continued past the last bin.
         """
-        origin, weights = self.time[self._window.peak], np.zeros((len(rates), len(self.time)))
+        origin, weights = self.peak, np.zeros((len(rates), len(self.time)))
         halves = np.maximum(np.outer(rates, self._widths[self._lit]) / 2, 1e-9)
-        shares = np.clip((until - self.edges[:-1]) / self._widths, 0, 1)[self._lit]
+        ends = np.array([[np.inf]]) if cuts is None else cuts
+        shares = np.clip((ends[..., None] - self.edges[:-1]) / self._widths, 0, 1).mean(axis=0)[:, self._lit]
         # A bin's mean of the exponential is larger than its value at the middle.
         weights[:, self._lit] = (
             shares * np.exp(-np.outer(rates, self.time[self._lit] - origin)) * halves / np.sinh(halves)
@@ -161,19 +163,26 @@ def deconvolved(curve: Curve, response: Curve | None, rates: np.ndarray) -> tupl
     """Return the transform of the body's own curve, and the covariance that the response's noise adds.
 
     A detector's response may last longer than the window. A photon that the body delays by t is then counted
-    only if the response adds less than the rest of the window, so the response is cut there, for the mean t.
+    only if the response adds less than the rest of the window, so the response is cut there, for two typical t.
     """
     if response is None:
         return curve.transform(rates, tail=0 * curve.net), np.zeros((len(rates),) * 2)
-    delay = 0.0
+    kept = response.net
     for _ in range(3):
-        kept = response.net * np.clip(
-            (curve.end - delay - response.edges[:-1]) / np.diff(response.edges), 0, 1
+        delay, variance = _moments(curve.time, curve.net) - _moments(response.time, kept)
+        until, spread = max(curve.end - delay, response.peak), np.sqrt(max(variance, 0))
+        cuts = until + spread * np.array([[-1], [1]])
+        kept = response.net * np.clip((cuts - response.edges[:-1]) / np.diff(response.edges), 0, 1).mean(
+            axis=0
         )
-        delay = curve.mean - (kept @ response.time / kept.sum() if kept.sum() > 0 else response.mean)
-    until = max(curve.end - delay, response.mean)
-    tail = (
-        np.diff(response.arrived(curve.edges - delay)) * curve.net.sum() / response.arrived(np.array(until))
-    )
-    own, instrument = curve.transform(rates, tail=np.maximum(tail, 0)), response.transform(rates, until=until)
+    tail = np.diff(response.arrived(curve.edges - delay)) * curve.net.sum() / kept.sum()
+    # A faster rate favours the photons that the body delays less.
+    earlier = np.minimum(rates * spread**2, max(delay, 0))
+    own = curve.transform(rates, tail=np.maximum(tail, 0))
+    instrument = response.transform(rates, cuts=cuts + earlier)
     return Transform(own.values - instrument.values, own.covariance, own.continued), instrument.covariance
+
+
+def _moments(time: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    mean = counts @ time / counts.sum()
+    return np.array([mean, counts @ (time - mean) ** 2 / counts.sum()])

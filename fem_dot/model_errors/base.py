@@ -15,6 +15,8 @@ from fem_dot.runtime.parallel import total
 from fem_dot.solvers.forward import Forward, Solution
 
 PERCENT = 0.01
+# Prior spread of a log gain or a phase offset: wide enough to say nothing.
+COUPLING_SPREAD = 3.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class ErrorModel[M: Measurements]:
     """The families that a user may fix or switch off."""
     logarithmic = False
     """Whether the data are logarithms, so that a channel's gain cancels against a reference."""
+    attenuated: np.ndarray | bool = False
+    """These data each have a gain of their own, so that only their change since a reference says anything."""
+    absolute = False
+    """Whether a reference fixes the backgrounds so well that the mesh's error would bias them."""
 
     def __init__(self, measurements: M) -> None:
         self.measurements = measurements

@@ -5,7 +5,7 @@ import numpy as np
 from fem_dot.geometry.graph import Graph
 from fem_dot.measurements.flight import PICOSECOND, Flight
 from fem_dot.model_errors.base import PERCENT, Family
-from fem_dot.model_errors.light import COUPLING_SPREAD, LightErrors
+from fem_dot.model_errors.light import LightErrors
 from fem_dot.solvers.forward import Forward, Solution
 
 # Prior spread of time zero, and of the cumulants of an unknown response, in powers of ns. It says nothing.
@@ -13,9 +13,10 @@ TIME_SPREAD = 1.0
 
 
 class FlightErrors(LightErrors[Flight]):
-    """Each fibre has an unknown gain, and each wavelength an unknown time zero."""
+    """Each channel has an unknown gain, and each wavelength an unknown time zero."""
 
     names = (*LightErrors.names, "time_zero", "response", "channel_shape")
+    absolute = True
 
     def __init__(self, measurements: Flight) -> None:
         super().__init__(measurements, measurements.orders == 0)
@@ -28,7 +29,7 @@ class FlightErrors(LightErrors[Flight]):
         """Each row is the change of the data when one cumulant of every channel grows by one."""
         free = self._units[1 : None if measurements.cumulants.response is None else 2]
         self._clocks = np.hstack([unit[:, None] * self._colours for unit in free])
-        self._gains = self._of_each_fibre(1.0 * self._amplitudes)
+        self.attenuated = self._amplitudes
 
     def noise_shapes(self) -> list[np.ndarray]:
         # Beside the photons' own noise there is the instrument's, which does not fall with the light.
@@ -39,17 +40,14 @@ class FlightErrors(LightErrors[Flight]):
         timed = ~self._amplitudes
         weights = timed / self.measurements.data.group_rms(self.measurements.data.std)
         clocks = self._clocks @ np.linalg.lstsq(weights[:, None] * self._clocks, weights * difference)[0]
-        return clocks + self._fibre_offsets(difference - clocks, np.zeros_like(timed)) * self._amplitudes
-
-    def without_couplings(self, columns: np.ndarray) -> np.ndarray:
-        return columns - self._gains @ np.linalg.lstsq(self._gains, columns)[0]
+        return np.where(timed, clocks, difference)
 
     def nuisance(self, predicted: np.ndarray, *, relative: bool) -> np.ndarray:
         if relative:
-            return self._gains[:, :0]
+            return self._clocks[:, :0]
         noise = self.measurements.cumulants.response
         known = self._units[:0].T if noise is None else self._units.T @ noise
-        return np.hstack([COUPLING_SPREAD * self._gains, TIME_SPREAD * self._clocks, known])
+        return np.hstack([TIME_SPREAD * self._clocks, known])
 
     def families(self, forward: Forward, solution: Solution, graph: Graph, *, relative: bool) -> list[Family]:
         data, orders, delay = self.measurements.data, self.measurements.orders, PICOSECOND * self._units[1]

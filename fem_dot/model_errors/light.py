@@ -8,11 +8,6 @@ from fem_dot.model_errors.base import PERCENT, ErrorModel, Family
 from fem_dot.runtime.parallel import total
 from fem_dot.solvers.forward import Forward, Solution
 
-# Prior spread of an optode's log gain or phase offset: wide enough to say nothing.
-COUPLING_SPREAD = 3.0
-# Sweeps over sources and detectors that fit the gains; they need only get phases onto the right turn.
-SWEEPS = 8
-
 
 class LightErrors[M: Light](ErrorModel[M]):
     """`amplitudes` marks the data that are logarithms of amplitudes, which a gain shifts."""
@@ -61,16 +56,6 @@ class LightErrors[M: Light](ErrorModel[M]):
     def _coupling_drift(self) -> Family:
         columns = self._of_each_fibre(PERCENT * self._amplitudes)
         return Family("coupling", "%", "each fibre's coupling has drifted by about {}", columns=columns)
-
-    def _fibre_offsets(self, difference: np.ndarray, angles: np.ndarray) -> np.ndarray:
-        """Return what an offset for each fibre explains of a difference, in which `angles` are marked."""
-        explained = np.zeros_like(difference)
-        for labels in self._optodes * SWEEPS:
-            rest = difference - explained
-            mean = np.bincount(labels, rest)[labels] / np.bincount(labels)[labels]
-            turn = np.arctan2(np.bincount(labels, np.sin(rest)), np.bincount(labels, np.cos(rest)))[labels]
-            explained += np.where(angles, turn, mean)
-        return explained
 
     def _moves(self, forward: Forward, solution: Solution) -> np.ndarray:
         """Return the data's derivatives by each optode's move along the surface. Collective.

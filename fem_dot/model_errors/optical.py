@@ -6,10 +6,12 @@ import numpy as np
 
 from fem_dot.geometry.graph import Graph
 from fem_dot.measurements.optical import Optical
-from fem_dot.model_errors.base import PERCENT, Family
-from fem_dot.model_errors.light import COUPLING_SPREAD, LightErrors
+from fem_dot.model_errors.base import COUPLING_SPREAD, PERCENT, Family
+from fem_dot.model_errors.light import LightErrors
 from fem_dot.solvers.forward import Forward, Solution
 
+# Sweeps over sources and detectors that fit the gains; they need only get phases onto the right turn.
+SWEEPS = 8
 # Beyond the fibres' delays, phases must vary by this many radians to show a slip above an instrument's noise;
 # and they follow the model if it leaves less than this share of its own variation unexplained.
 TELLING_PHASE = 0.05
@@ -30,7 +32,13 @@ class OpticalErrors(LightErrors[Optical]):
         return [shape * darkness**power for shape in self.noise_levels() for power in (0, 0.5, 1)]
 
     def couplings(self, difference: np.ndarray) -> np.ndarray:
-        return self._fibre_offsets(difference, self._phase)
+        explained = np.zeros_like(difference)
+        for labels in self._optodes * SWEEPS:
+            rest = difference - explained
+            mean = np.bincount(labels, rest)[labels] / np.bincount(labels)[labels]
+            turn = np.arctan2(np.bincount(labels, np.sin(rest)), np.bincount(labels, np.cos(rest)))[labels]
+            explained += np.where(self._phase, turn, mean)
+        return explained
 
     def without_couplings(self, columns: np.ndarray) -> np.ndarray:
         return columns - self._offsets @ np.linalg.lstsq(self._offsets, columns)[0]

@@ -28,6 +28,8 @@ class Solution:
     readings: np.ndarray
     predicted: np.ndarray
     adjoints: list[np.ndarray] = field(default_factory=list)
+    mesh_error: np.ndarray | None = None
+    """What the predicted data lack of those of the next degree, once that has been asked for."""
 
 
 def chain_rule(nodal_map: NodalMap, values: Nodal, name: str) -> dict[str, np.ndarray]:

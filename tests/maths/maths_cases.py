@@ -8,7 +8,20 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from fem_dot import CauchyData, Coefficient, ElectrodeData, OptodeData, Optodes, Problem, Settings, meshes
+from fem_dot import (
+    CauchyData,
+    Coefficient,
+    CurveData,
+    ElectrodeData,
+    FluorescenceData,
+    MomentData,
+    OptodeData,
+    Optodes,
+    Problem,
+    Settings,
+    meshes,
+    simulate,
+)
 from fem_dot.inversion.adi.iteration import alternate
 from fem_dot.inversion.calibration import calibrate
 from fem_dot.inversion.corrections import Corrections
@@ -16,7 +29,7 @@ from fem_dot.inversion.journal import Journal
 from fem_dot.inversion.priors.base import Task
 from fem_dot.inversion.sampling import sample
 from fem_dot.inversion.setup import Setup
-from fem_dot.measurements.factory import measurements_of
+from fem_dot.measurements.factory import index_of, measurements_of
 from fem_dot.solvers.forward import Forward
 
 SELF = MPI.COMM_SELF
@@ -48,9 +61,9 @@ def cauchy(points, *fluxes):
     )
 
 
-def ring(width=0.0, **options):
+def ring(width=0.0, kind=OptodeData, **options):
     """Four sources and five detectors on a disc of radius 10 mm, with three links missing."""
-    return OptodeData(
+    return kind(
         sources=Optodes(positions=on_circle(4, 10, 0.1), width=width),
         detectors=Optodes(positions=on_circle(5, 10, 0.4)),
         links=np.delete(np.argwhere(np.ones((4, 5))), [0, 7, 13], axis=0),
@@ -82,17 +95,41 @@ def case(kind, comm=SELF, rings=4):
         data = ring(frequency_mhz=200.0, extinction=EXTINCTION)
         data = replace(data, links=np.tile(data.links, (2, 1)), wavelength_nm=np.repeat([700.0, 850.0], 17))
         return mesh, data, {"hbo": 0.006, "hb": 0.004, "scatter_amplitude": 0.6, "scatter_power": 1.2}
-    data = {"cw": ring(), "modulated": ring(frequency_mhz=200.0), "gaussian": ring(3.0)}[kind]
-    return mesh, data, {"mua": 0.01, "musp": 0.7}
+    background = {"mua": 0.01, "musp": 0.7}
+    if kind.startswith("fluorescence"):
+        data = ring(kind=FluorescenceData, frequency_mhz=200.0 * ("modulated" in kind), lifetime_ns=0.6)
+        return mesh, data, {"fluorophore": 1e-3, **background, "mua_emission": 0.006, "musp_emission": 0.6}
+    if kind == "curves":
+        time = np.arange(80) * 25.0
+        data = ring(kind=CurveData, time_ps=time, response=pulse(time, 300, 40), photons=1e6, dark_counts=2)
+        return mesh, simulate(mesh, data, background, degree=1), background
+    data = {
+        "cw": ring(),
+        "modulated": ring(frequency_mhz=200.0),
+        "indexed": ring(frequency_mhz=200.0),
+        "frequencies": ring(frequency_mhz=np.resize([0.0, 100.0, 400.0], 17)),
+        "gaussian": ring(3.0),
+        "moments": ring(kind=MomentData),
+    }[kind]
+    return mesh, data, background | ({"refractive_index": 1.6} if kind == "indexed" else {})
+
+
+def pulse(time, centre, deviation):
+    """A Gaussian response of ten million photons."""
+    shape = np.exp(-(((time - centre) / deviation) ** 2) / 2)
+    return np.rint(1e7 * shape / shape.sum())
 
 
 def forward_of(mesh, data, background, *, norm="weighted", degree=1, first_order=False, **options):
     """The forward map, to be used in a `with` statement."""
-    measurements = measurements_of(mesh, data, None, background)
+    nodal = fem.functionspace(mesh, ("Lagrange", 1))
+    measurements = measurements_of(
+        mesh, data, None, background, index_of(data, nodal, medium(mesh, background))
+    )
     model = measurements.model_in(norm)
     model = model if first_order else model.reduced()
     acquisition = measurements.acquire(model, model.state_space(mesh, degree), degree)
-    return closing(Forward(measurements, acquisition, fem.functionspace(mesh, ("Lagrange", 1)), **options))
+    return closing(Forward(measurements, acquisition, nodal, **options))
 
 
 def wave(mesh, number):

@@ -4,6 +4,7 @@ from mpi4py import MPI  # isort: split
 
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ def graph_of(mesh):
 
 def products(mesh, data, background, **options):
     """The data, a compressed Jacobian, and the derivatives along one field."""
-    graph, names = graph_of(mesh), list(background)
+    graph, names = graph_of(mesh), list(background)[:2]
     with forward_of(mesh, data, background, **options) as forward:
         solution = forward.solve(medium(mesh, background))
         basis = np.random.default_rng(0).standard_normal((3, len(solution.predicted)))
@@ -72,8 +73,12 @@ def two(comm):
 def three(comm):
     found = {
         kind: products(*case(kind, comm))
-        for kind in ("cauchy", "cauchy-3d", "modulated", "gaussian", "electrodes")
+        for kind in ("cauchy", "cauchy-3d", "modulated", "gaussian", "electrodes", "fluorescence", "indexed")
     }
+    mesh, data, background = case("curves", comm)
+    found["curves"] = [
+        simulate(mesh, replace(data, photons=None, dark_counts=0), background, degree=1).counts
+    ]
     found["first order"] = products(*case("cauchy", comm), norm="plain")
     found["adi"], found["components"] = adi(*case("cauchy", comm)), components(case("cauchy", comm)[0])
     # DOLFINx's own meshes have ghost cells, which ours lack.

@@ -19,7 +19,11 @@ def assert_second_order(function, slope):
 
 
 def check_jacobian(mesh, background, forward):
-    values, names, random = medium(mesh, background), list(background), np.random.default_rng(1)
+    values, names, random = (
+        medium(mesh, background),
+        [n for n in background if n != "refractive_index"],
+        np.random.default_rng(1),
+    )
     solution = forward.solve(values)
     derivative = forward.measurements.derivative(solution.readings)
     # Dense samples are differentiated along their smooth modes, which span the range of `derivative`.
@@ -51,6 +55,13 @@ def check_jacobian(mesh, background, forward):
         ("gaussian", {"first_order": True}),
         ("modulated", {}),
         ("spectral", {}),
+        ("frequencies", {}),
+        ("indexed", {}),
+        ("curves", {}),
+        ("fluorescence", {}),
+        ("fluorescence", {"first_order": True}),
+        ("fluorescence-modulated", {}),
+        ("fluorescence-modulated", {"iterative": True, "options": {"ksp_rtol": 1e-14}}),
         ("electrodes", {}),
     ],
     ids=str,
@@ -59,6 +70,21 @@ def test_jacobian(kind, options):
     mesh, data, background = case(kind)
     with forward_of(mesh, data, background, **options) as forward:
         check_jacobian(mesh, background, forward)
+
+
+def test_jacobian_of_moments():
+    # A variance is a second difference over close rates, so rounding hides the smallest steps.
+    mesh, data, background = case("moments")
+    values, direction = medium(mesh, background), wave(mesh, 5)
+    with forward_of(mesh, data, background) as forward:
+        solution = forward.solve(values)
+        jacobian = forward.jacobian(solution, list(background), np.eye(len(solution.predicted)))
+        for k, name in enumerate(background):
+            moved = [forward.solve({**values, name: values[name] * np.exp(t * direction)}) for t in 5 * STEPS]
+            changes = np.array([each.predicted for each in moved]) - solution.predicted
+            rests = (changes - np.outer(5 * STEPS, direction @ jacobian[k::2])).reshape(3, 3, -1)
+            sizes = np.linalg.norm(rests, axis=2)
+            assert np.log2(sizes[:-1] / sizes[1:]) == pytest.approx(2, abs=0.1)
 
 
 def test_jacobian_of_dense_samples_with_gaps():

@@ -60,6 +60,14 @@ def test_right_models_pass(model, mesh):
     assert figures["taylor_order"] == pytest.approx(2, abs=0.05)
 
 
+def test_a_weak_form_need_not_be_symmetric(mesh):
+    figures = fem_dot.check_model(
+        Poisson(weak_form=weak_form_with(lambda u, w: 3 * u.dx(0) * w)), mesh, source
+    )
+    assert figures["symmetry"] > 1e-3
+    assert figures["taylor_order"] == pytest.approx(2, abs=0.05)
+
+
 MISTAKES = {
     "residual 2 is not linear in the state": dict(extra=lambda u, q, f: abs(u)),
     "residual 2 is not linear in the source": dict(extra=lambda u, q, f: f**2),
@@ -74,7 +82,6 @@ MISTAKES = {
     "such as Robin's": dict(boundary_conditions=robin),
     "weight of residual 1 depends on the state": dict(weight=lambda u, q: 1 + u**2),
     "weight of residual 1 is not positive": dict(weight=lambda u, q: 1 - q["k"]),
-    "weak form is not symmetric": dict(weak_form=weak_form_with(lambda u, w: u.dx(0) * w)),
     "weak form is not linear": dict(weak_form=weak_form_with(lambda u, w: u * u * w)),
     "Taylor remainders in k fall with order": dict(weight=lambda u, q: 2 + ufl.sign(ufl.sin(1e4 * q["k"]))),
     "singular": dict(boundary_conditions=lambda v, f: []),

@@ -14,7 +14,7 @@ from fem_dot.inversion.likelihood.budget import Budget, Unexplained, estimate
 from fem_dot.inversion.likelihood.linearisation import Linearisation
 from fem_dot.inversion.likelihood.remainder import SIGNAL_SHARE, Explanation, Remainder
 from fem_dot.inversion.setup import Setup
-from fem_dot.model_errors.base import PERCENT, Family
+from fem_dot.model_errors.base import COUPLING_SPREAD, PERCENT, Family
 from fem_dot.solvers.forward import Forward, Solution
 
 # A direction is kept where a typical inclusion's signal along it is at least this many noise deviations.
@@ -162,6 +162,8 @@ def build_likelihood(
     )
     floor = np.maximum(floor, 1e-8 * data.group_rms(data.values))
     std = data.std * (1 if data.reference is None else np.sqrt(2))
+    if data.reference is None:
+        floor = np.where(setup.errors.attenuated, COUPLING_SPREAD, floor)
     # Where the noise is only a guess, far weaker directions may yet show.
     least = np.where(data.estimated, 10 * floor, np.hypot(std, floor))
     unexplained = scattered if residuals.left is None else residuals.left
@@ -185,7 +187,7 @@ def build_likelihood(
         basis @ scattered,
         (lengths[kept] / np.linalg.norm(lengths)) ** 2,
         PERCENT * fixed["texture"] if "texture" in fixed else None,
-        bool((floor > budget.noise).any()),
+        bool((floor > budget.noise).any(where=np.logical_not(setup.errors.attenuated))),
     )
 
 
