@@ -33,6 +33,10 @@ class Body:
     """On rank 0 only, and only where one rank had to read the file."""
     regions: fem.Function | None = None
     """Present if there are at least two."""
+    index: fem.Function | None = None
+    """The refractive index, where the model's varies."""
+    indices: np.ndarray | None = None
+    """On rank 0, the refractive index of each row of the mesh file, where those differ."""
 
 
 def read_body(comm: MPI.Comm, path: Path, table: MeshTable) -> Body:

@@ -184,7 +184,7 @@ def _existing(text: str, keys: tuple[str, ...], folder: Path) -> Path:
     for spelling in (text, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))):
         if os.path.exists(path := folder / os.path.expanduser(spelling)):
             return path
-    if keys[-1] == "background" and ("." not in text or _NUMBER.fullmatch(text)):
+    if keys[-1] in ("background", "refractive_index") and ("." not in text or _NUMBER.fullmatch(text)):
         raise _Mismatch  # More likely a misspelt word, or a number in quotes, than a file.
     path = folder / portable
     if PureWindowsPath(text).drive:

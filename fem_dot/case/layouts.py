@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_dot.case.schema import MeshTable
-from fem_dot.data import CauchyData, OptodeData
+from fem_dot.data import CauchyData, LightData
 from fem_dot.errors import InputError, Origin
 from fem_dot.io.optodes import Probe
 
@@ -66,7 +66,7 @@ def flux_samples(points: np.ndarray, fluxes: int | Sequence[Sequence[float]], or
 
 
 def slab_under(
-    data: OptodeData, cell_size: float | None, depth: float | None, finest: float = SLAB_FINEST_MM
+    data: LightData, cell_size: float | None, depth: float | None, finest: float = SLAB_FINEST_MM
 ) -> MeshTable:
     """A box whose top face carries a flat probe, in the probe's own coordinates."""
     sources, detectors = data.sources.positions, data.detectors.positions

@@ -12,9 +12,10 @@ from fem_dot.case.body import Body, build_shape, check_shape, read_body
 from fem_dot.case.coefficients import KIND_NAMES, build_coefficients
 from fem_dot.case.document import given_keys, read_document
 from fem_dot.case.electrodes import read_electrical
+from fem_dot.case.index import with_index
 from fem_dot.case.optics import read_optical
 from fem_dot.case.schema import PER_COEFFICIENT, CaseFile, MeshTable, allow_only
-from fem_dot.data import Data
+from fem_dot.data import Data, LightData
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
@@ -42,6 +43,8 @@ class Case:
     """On rank 0, the mesh file's nodes, for the exports that give a value to each."""
     refractive_index: np.ndarray | None = None
     """On rank 0, the index of each of those nodes where they differ, which a NIRFAST export keeps."""
+    quantum_efficiency: np.ndarray | None = None
+    """On rank 0, that of the dye at each node of a NIRFAST `fluor` mesh, which its export keeps."""
 
     def save(self, result: Result, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Like `Result.save`, with the case's exports. Collective."""
@@ -55,6 +58,7 @@ class Case:
             node_count=self.node_count,
             nodes=self.nodes,
             refractive_index=self.refractive_index,
+            quantum_efficiency=self.quantum_efficiency,
         )
 
 
@@ -79,9 +83,8 @@ def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Cas
     if case.output.truth is not None:
         truth = inclusions_of(case.output.truth, read_case(comm, case.output.truth), problem)
     nodes = body.file.points if body.file is not None and {"nirfast", "toast"} & {*exports} else None
-    index = None if body.file is None else body.file.properties.get("refractive_index")
-    index = index if index is not None and np.ptp(index) > 0 else None
-    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes, index)
+    efficiency = None if body.file is None else body.file.properties.get("quantum_efficiency")
+    return Case(problem, settings, tuple(exports), truth, body.node_count, nodes, body.indices, efficiency)
 
 
 def read_case(comm: MPI.Comm, path: Path) -> CaseFile:
@@ -112,7 +115,10 @@ def assemble(
     data, mesh = on_root(comm, lambda: _read_data(path, case, file, dim, measured))
     if data is not None:
         data = noted(_with_stated_noise(path, case, data), *comm.bcast(file.notes if file else ()))
-    return replace(case, mesh=mesh), body or build_shape(comm, path, mesh, data, case.solver.memory_gb), data
+    body = body or build_shape(comm, path, mesh, data, case.solver.memory_gb)
+    if isinstance(data, LightData):
+        body, data = with_index(path, case, body, data)
+    return replace(case, mesh=mesh), body, data
 
 
 def build_settings(path: Path, case: CaseFile) -> Settings:
@@ -171,7 +177,7 @@ def _refuse_keys_of_series(path: Path, case: CaseFile) -> None:
 def _refuse_foreign_files(case: CaseFile) -> None:
     """Name an unsupported format before anything else, since no change to the case's keys would help."""
     sensors = (case.optics and case.optics.optodes, case.electrodes and case.electrodes.file)
-    for file in (case.data.file, case.data.reference, case.mesh.file, *sensors):
+    for file in (case.data.file, case.data.reference, case.data.response, case.mesh.file, *sensors):
         if isinstance(file, Path):
             refuse_foreign(file)
     if case.data.file is not None and case.data.suffix == ".mat":

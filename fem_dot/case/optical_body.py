@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from fem_dot.case import head as heads
 from fem_dot.case.body import Body, build_shape, read_body
-from fem_dot.case.coefficients import CONTRAST, UNITS, build_coefficient, refuse_strangers
+from fem_dot.case.coefficients import CONTRAST, UNITS, build_coefficient, index_coefficient, refuse_strangers
+from fem_dot.case.index import with_index
 from fem_dot.case.layouts import slab_under
 from fem_dot.case.schema import CaseFile, CoefficientTable, allow_only
 from fem_dot.data import OptodeData
@@ -68,6 +69,8 @@ def optical_body(
     else:
         body, data, shares = _plain_body(comm, path, case, data, depth)
         facts, notes = {"body": "mesh" if table.file else table.shape or "slab"}, []
+    body, indexed = with_index(path, case, body, data)
+    data, notes = indexed, notes + [note for note in indexed.origin.notes if note not in data.origin.notes]
     space = fem.functionspace(body.mesh, ("Lagrange", 1))
     assert data.wavelength_nm is not None
     typical = tissues.backgrounds(shares, np.unique(data.wavelength_nm).tolist())
@@ -76,7 +79,7 @@ def optical_body(
         name: _coefficient(path, case, body, data, name, typical.get(name), space)
         for name in coefficient_names(data)
     }
-    problem = Problem(body.mesh, data, coefficients)
+    problem = Problem(body.mesh, data, coefficients | index_coefficient(body))
     if not depth:
         return OpticalBody(problem, None, None, facts, notes, None)
     brain, scalp = (_function(space, share) for share in tissues.brain_and_scalp(shares))

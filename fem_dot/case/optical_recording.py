@@ -13,7 +13,7 @@ from fem_dot.case.spectra import with_spectra
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.heads import flattened
-from fem_dot.io import homer, optodes, rows, snirf, windows
+from fem_dot.io import homer, light, rows, snirf, windows
 from fem_dot.io.label_volume import is_volume
 from fem_dot.io.text import quoted
 from fem_dot.series import haemoglobin
@@ -47,6 +47,8 @@ def read_optical_recording(path: Path, case: CaseFile) -> OpticalRecording:
     allow_only(path, "data", table, keys, "a series of optode data")
     if optics.optodes is not None or optics.ring is not None:
         raise InputError(f"{path}: a recording brings its own optodes; remove those of [optics]")
+    if isinstance(optics.frequency_mhz, list):
+        raise InputError(f"{path}: [optics] frequency_mhz is a list, but a series uses one frequency")
     assert table.file is not None
     recording = _read(path, case, table.file, optics.length_unit)
     notes = list(recording.notes)
@@ -62,7 +64,7 @@ def read_optical_recording(path: Path, case: CaseFile) -> OpticalRecording:
         notes.append(f"{table.file}: a series uses the amplitudes at {frequency:g} MHz, and not the phases")
     if table.wavelength_nm:
         wanted = np.atleast_1d(table.wavelength_nm)
-        columns = columns[optodes.among(str(table.file), recording.wavelength_nm[columns], wanted)]
+        columns = columns[light.among(str(table.file), recording.wavelength_nm[columns], wanted)]
     columns = _chosen(path, case, recording, columns)
     usable, remarks = screen(recording, columns)
     # The longest channels have helped to find the dark level, and only now go.
@@ -177,13 +179,13 @@ def _channels(recording: snirf.Recording, columns: np.ndarray) -> OptodeData:
 
 def _chosen(path: Path, case: CaseFile, recording: snirf.Recording, columns: np.ndarray) -> np.ndarray:
     """Return the columns that the case does not exclude, by wavelength, source and detector."""
-    keys = optodes.channel_keys(_channels(recording, columns))
+    keys = light.channel_keys(_channels(recording, columns))
     unique, first = np.unique(keys, axis=0, return_index=True)
     if len(unique) < len(keys):
         name = channel_names(recording, np.delete(columns, first))[0]
         raise InputError(f"{recording.path}: the channel {name} is listed twice")
     kept = chosen_channels(path, case.data, _channels(recording, columns[first]), recording.probe)
-    return columns[first][rows.matching(optodes.channel_keys(kept), unique)]
+    return columns[first][rows.matching(light.channel_keys(kept), unique)]
 
 
 def _reference(recording: snirf.Recording, columns: np.ndarray, other: snirf.Recording) -> np.ndarray:
@@ -192,7 +194,7 @@ def _reference(recording: snirf.Recording, columns: np.ndarray, other: snirf.Rec
     theirs = screen(
         other, windows.amplitude_columns(other, recording.frequency_mhz[columns].max(initial=0))[1]
     )[0]
-    found = rows.matching(optodes.channel_keys(own), optodes.channel_keys(_channels(other, theirs)))
+    found = rows.matching(light.channel_keys(own), light.channel_keys(_channels(other, theirs)))
     if other.relative or recording.relative:
         raise InputError(f"{other.path}: optical densities cannot be compared between two files")
     rows.check_overlap(found, own.origin, str(other.path))

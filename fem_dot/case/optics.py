@@ -5,19 +5,22 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_dot.case.curves import as_curves
 from fem_dot.case.layouts import all_pairs, on_rim
-from fem_dot.case.plausibility import index_notes, unit_notes
+from fem_dot.case.modulation import at_frequencies, has_dye, with_dye
+from fem_dot.case.plausibility import unit_notes
 from fem_dot.case.recording import from_snirf
 from fem_dot.case.schema import CaseFile, MeshTable, OpticsTable, allow_only
 from fem_dot.case.selection import chosen_channels
 from fem_dot.case.spectra import with_spectra
-from fem_dot.data import OptodeData, Optodes
+from fem_dot.data import CurveData, LightData, OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import nirfast_data, optodes, rows, toast
+from fem_dot.io import channel_tables, flight, light, nirfast_data, optodes, rows, toast
 from fem_dot.io.mesh import MeshFile
 from fem_dot.io.notes import noted
 
-COMMON_KEYS = ("file", "reference", "noise", "phase_noise_deg", "wavelength_nm")
+COMMON_KEYS = ("file", "reference", "wavelength_nm")
+AMPLITUDE_KEYS = ("noise", "phase_noise_deg")
 SELECTION_KEYS = ("min_distance", "max_distance", "exclude")
 FORMAT_KEYS = {
     ".fem": ("phase_file", "reference_phase_file", "link_order"),
@@ -36,53 +39,57 @@ class _Instrument:
 
 def read_optical(
     path: Path, case: CaseFile, file: MeshFile | None, dim: int | None, measured: bool
-) -> tuple[OptodeData, MeshTable]:
+) -> tuple[LightData, MeshTable]:
     """The data, and the mesh table, which a SNIRF probe may fill in."""
     optics, table, mesh = case.optics or OpticsTable(), case.data, case.mesh
     keys = (*COMMON_KEYS, *SELECTION_KEYS, *FORMAT_KEYS.get(table.suffix, ()))
-    allow_only(path, "data", table, keys, f"optode data{f' in a {table.suffix} file' if table.file else ''}")
+    situation = f"optode data{f' in a {table.suffix} file' if table.file else ''}"
+    allow_only(path, "data", table, (*keys, *AMPLITUDE_KEYS, "response"), situation)
     instrument = None
     if table.suffix == ".snirf":
-        data, probe, mesh = from_snirf(path, case, dim)
+        data, probe, mesh = from_snirf(path, case, dim, measured)
     else:
         instrument = _instrument(path, case, file, dim)
-        probe = instrument.probe
+        probe, emission = instrument.probe, case.fluorescent or has_dye(file)
         if table.file is None:
             data = _every_channel(path, instrument)
         else:
-            data = _from_file(path, instrument, table.file, table.phase_file, measured)
+            data = _from_file(path, instrument, table.file, table.phase_file, measured, emission)
         if measured and table.reference is not None:
-            reference = _from_file(path, instrument, table.reference, table.reference_phase_file, measured)
-            data = optodes.with_reference(data, reference)
-    if optics.frequency_mhz is None and data.phase is not None and not data.frequency_mhz:
-        raise InputError(f"{path}: {data.origin.name} has phases, so [optics] needs frequency_mhz")
-    if optics.frequency_mhz == 0:
-        data = replace(data, phase=None, reference_phase=None, channel_phase_noise_deg=None)
-    if file is not None and "refractive_index" in file.properties:
-        index = np.median(file.properties["refractive_index"][file.used])
-        data = replace(data, refractive_index=float(index))
-    noises = {key: getattr(table, key) for key in ("noise", "phase_noise_deg")}
-    data = replace(
-        with_optics(data, optics), **{key: each for key, each in noises.items() if each is not None}
-    )
+            reference = _from_file(
+                path, instrument, table.reference, table.reference_phase_file, True, emission
+            )
+            data = light.with_reference(data, reference)
+    if not measured:
+        data = as_curves(path, case, data)
+    if isinstance(data, OptodeData):
+        allow_only(path, "data", table, (*keys, *AMPLITUDE_KEYS), light.KINDS[type(data)])
+        data = with_dye(path, case, at_frequencies(path, case, data, measured), file, measured)
+        noises = {key: getattr(table, key) for key in ("noise", "phase_noise_deg")}
+        data = replace(data, **{key: each for key, each in noises.items() if each is not None})
+    else:
+        kind = light.KINDS[type(data)]
+        allow_only(path, "data", table, keys + ("response",) * isinstance(data, CurveData), kind)
+        if optics.frequency_mhz is not None:
+            raise InputError(f"{path}: [optics] frequency_mhz does not apply to {kind}; remove it")
     extinction = instrument.nirfast.extinction if instrument and instrument.nirfast else None
-    data = with_spectra(path, case, data, file, extinction)
+    data = with_spectra(path, case, with_optics(data, optics), file, extinction)
     notes = [*data.sources.origin.notes, *data.detectors.origin.notes]
     if optics.length_unit is None and case.mesh.length_unit is None:
         notes += unit_notes(data)
-    if file is not None and "refractive_index" in file.properties:
-        notes += index_notes(file, data.refractive_index)
-    return noted(chosen_channels(path, table, data, probe), *notes), mesh
+    data = chosen_channels(path, table, data, probe)
+    if isinstance(data, CurveData) and table.response is not None:
+        data = flight.with_response(data, table.response, probe)
+    return noted(data, *notes), mesh
 
 
-def with_optics(data: OptodeData, optics: OpticsTable) -> OptodeData:
-    """The data with whatever [optics] says of the light and of the optodes' profiles."""
-    keys = ("refractive_index", "frequency_mhz", "boundary", "light_speed")
+def with_optics[D: LightData](data: D, optics: OpticsTable) -> D:
+    """The data with whatever [optics] says of the boundary, the speed of light and the optodes' profiles."""
     return replace(
         data,
         sources=_adjusted(data.sources, optics.source_width, optics.fixed, "sources"),
         detectors=_adjusted(data.detectors, optics.detector_width, optics.fixed, "detectors"),
-        **{key: getattr(optics, key) for key in keys if getattr(optics, key) is not None},
+        **{key: value for key in ("boundary", "light_speed") if (value := getattr(optics, key)) is not None},
     )
 
 
@@ -138,8 +145,8 @@ def _every_channel(path: Path, instrument: _Instrument) -> OptodeData:
 
 
 def _from_file(
-    path: Path, instrument: _Instrument, file: Path, phase_file: Path | None, measured: bool
-) -> OptodeData:
+    path: Path, instrument: _Instrument, file: Path, phase_file: Path | None, measured: bool, emission: bool
+) -> LightData:
     match file.suffix.lower():
         case ".paa" if instrument.nirfast is not None:
             return nirfast_data.read_paa(file, instrument.nirfast)
@@ -154,4 +161,4 @@ def _from_file(
             return data if order else noted(data, *toast.order_notes(probe, links))
         case ".fem":
             raise InputError(f"{path}: {file.name} needs the links of a .qm file, given as [optics] optodes")
-    return optodes.read_optode_data(file, instrument.probe, measured=measured)
+    return channel_tables.read_channels(file, instrument.probe, measured=measured, emission=emission)

@@ -4,17 +4,15 @@ import math
 
 import numpy as np
 
-from fem_dot.data import OptodeData
-from fem_dot.io.mesh import MeshFile
+from fem_dot.data import LightData
 
 _SHORT_MM = 10.0
 """Light is hardly diffuse within this distance, so no tomograph has only shorter separations."""
 _LONG_MM = 150.0
 """Hardly any light crosses this much tissue, so no tomograph has mostly longer separations."""
-_SAME_INDEX = 1e-3
 
 
-def unit_notes(data: OptodeData) -> list[str]:
+def unit_notes(data: LightData) -> list[str]:
     """A warning if the separations suggest that the lengths are not in the unit that they were read in."""
     offsets = data.sources.positions[data.links[:, 0]] - data.detectors.positions[data.links[:, 1]]
     distance = np.linalg.norm(offsets, axis=1)
@@ -32,16 +30,4 @@ def unit_notes(data: OptodeData) -> list[str]:
     return [
         f"{data.sources.origin.name}: {cause}; [optics] length_unit sets or confirms the optodes' unit, "
         "and [mesh] length_unit that of a mesh file"
-    ]
-
-
-def index_notes(file: MeshFile, index: float) -> list[str]:
-    """A warning if the mesh file has several refractive indices, where the model has only this one."""
-    values = file.properties["refractive_index"][file.used]
-    if np.ptp(values) <= _SAME_INDEX:
-        return []
-    chosen = "their median" if index == np.median(values) else "that of [optics]"
-    return [
-        f"{file.path}: the refractive index ranges from {values.min():g} to {values.max():g} over the nodes, "
-        f"but the model uses one index, {chosen}, {index:g}"
     ]

@@ -13,7 +13,9 @@ from fem_dot.io import rows, snirf, two_recordings, windows
 from fem_dot.io.optodes import Probe
 
 
-def from_snirf(path: Path, case: CaseFile, dim: int | None) -> tuple[OptodeData, Probe, MeshTable]:
+def from_snirf(
+    path: Path, case: CaseFile, dim: int | None, measured: bool
+) -> tuple[OptodeData, Probe, MeshTable]:
     """The data, the probe with its names, and the mesh table, filled in if the case gives no mesh."""
     optics, table, mesh = case.optics or OpticsTable(), case.data, case.mesh
     if optics.optodes is not None or optics.ring is not None:

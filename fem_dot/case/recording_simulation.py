@@ -29,7 +29,7 @@ from fem_dot.io import limits, optodes, snirf
 from fem_dot.io.atomic import write_text
 from fem_dot.io.snirf_writer import write_snirf
 from fem_dot.io.voltage_frames import FEWEST_ELECTRODES, ring_pairs
-from fem_dot.models.optics import SCATTER
+from fem_dot.models.optics import INDEX, SCATTER
 from fem_dot.problem import Coefficient, Problem
 from fem_dot.runtime.parallel import largest, on_root
 from fem_dot.synthetic import recordings
@@ -103,7 +103,10 @@ def _optical(
     ]
     probe = replace(probe, sources=groups[0], detectors=groups[1])
     links, wavelengths = all_pairs(probe), np.unique(case.data.wavelength_nm or WAVELENGTHS_NM)
+    if isinstance(optics.frequency_mhz, list):
+        raise InputError(f"{path}: [optics] frequency_mhz is a list, but a series uses one frequency")
     layout = OptodeData(
+        frequency_mhz=optics.frequency_mhz or 0.0,
         sources=probe.sources,
         detectors=probe.detectors,
         links=np.tile(links, (len(wavelengths), 1)),
@@ -126,7 +129,7 @@ def _optical(
         absorbers = {
             name: each.background
             for name, each in problem.coefficients.items()
-            if name not in ("musp", *SCATTER)
+            if name not in ("musp", INDEX, *SCATTER)
         }
         nodal = {
             name: each.x.array if isinstance(each, fem.Function) else np.array(each)

@@ -29,6 +29,10 @@ type RingCount = Annotated[int, "a whole number from 2 to 1000", lambda value: 2
 type Significance = Annotated[float, "a number from 0.002 to 1", lambda value: 0.002 <= value <= 1]
 type FluxCount = Annotated[int, "a whole number from 1 to 1000", lambda value: 1 <= value <= 1000]
 
+type BinCount = Annotated[int, "a whole number from 16 to 10000", lambda value: 16 <= value <= 10_000]
+type Photons = Annotated[float, "a number from 1 to 1e14", lambda value: 1 <= value <= 1e14]
+type DarkCounts = Annotated[float, "a number from 0 to 1e14", lambda value: 0 <= value <= 1e14]
+
 type Level = Annotated[float, "a positive number", lambda value: 0 <= value < float("inf")]
 """0 is refused later, where the coefficient's name can say what to do instead."""
 
@@ -80,14 +84,19 @@ class CoefficientTable:
 
 
 @dataclass(frozen=True, kw_only=True)
+class FluorophoreTable(CoefficientTable):
+    lifetime_ns: NonNegative | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class OpticsTable:
     optodes: Path | None = None
     ring: RingCount | None = None
     source_width: NonNegative | None = None
     detector_width: NonNegative | None = None
     fixed: bool | Literal["sources", "detectors"] | None = None
-    refractive_index: AtLeastOne | None = None
-    frequency_mhz: NonNegative | None = None
+    refractive_index: AtLeastOne | Literal["mesh"] | dict[str, AtLeastOne] | Path | None = None
+    frequency_mhz: NonNegative | list[NonNegative] | None = None
     boundary: Literal["keijzer", "fresnel"] | Positive | None = None
     light_speed: Positive | None = None
     extinction: Path | None = None
@@ -97,6 +106,8 @@ class OpticsTable:
     def __post_init__(self) -> None:
         if self.optodes is not None and self.ring is not None:
             raise InputError("has both optodes and ring; keep one")
+        if self.frequency_mhz == []:
+            raise InputError("frequency_mhz is an empty list")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +128,7 @@ class ElectrodesTable:
 class DataTable:
     file: Path | None = None
     reference: Path | None = None
+    response: Path | None = None
     noise: NonNegative | None = None
     phase_noise_deg: NonNegative | None = None
     wavelength_nm: Positive | list[Positive] | None = None
@@ -168,6 +180,11 @@ class SimulationTable:
     reference: bool | None = None
     fluxes: FluxCount | list[list[Finite]] | None = None
     injections: Literal["adjacent", "opposite", "trigonometric"] | None = None
+    bins: BinCount | None = None
+    bin_ps: Positive | None = None
+    response_ps: Positive | None = None
+    photons: Photons | None = None
+    dark_counts: DarkCounts | None = None
     duration: Positive | None = None
     period: Positive | None = None
     changes: list[ChangeTable] = field(default_factory=list)
@@ -206,6 +223,9 @@ class CaseFile:
     mu: CoefficientTable | None = None
     mua: CoefficientTable | None = None
     musp: CoefficientTable | None = None
+    fluorophore: FluorophoreTable | None = None
+    mua_emission: CoefficientTable | None = None
+    musp_emission: CoefficientTable | None = None
     chromophores: dict[str, CoefficientTable] = field(default_factory=dict)
     scatter_amplitude: CoefficientTable | None = None
     scatter_power: CoefficientTable | None = None
@@ -234,6 +254,11 @@ class CaseFile:
         return bool(self.chromophores or self.scatter_amplitude or self.scatter_power)
 
     @property
+    def fluorescent(self) -> bool:
+        """Whether any table asks for a dye to be imaged."""
+        return bool(self.fluorophore or self.mua_emission or self.musp_emission)
+
+    @property
     def kind(self) -> Kind:
         """The kind of data, told from the data file's format and the tables that are present."""
         if self.data.suffix in (".paa", ".fem", ".snirf", ".nirs"):
@@ -241,7 +266,8 @@ class CaseFile:
         if self.electrodes is not None or self.data.suffix == ".mat":
             return "electrodes"
         from_nirfast = self.mesh.file is not None and self.mesh.file.suffix.lower() in (".node", ".elem")
-        if self.optics or self.mua or self.musp or self.spectral or (from_nirfast and not self.sigma):
+        optical = self.optics or self.mua or self.musp or self.spectral or self.fluorescent
+        if optical or (from_nirfast and not self.sigma):
             return "optodes"
         return "cauchy"
 

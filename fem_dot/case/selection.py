@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from fem_dot.case.schema import DataTable
-from fem_dot.data import ElectrodeData, OptodeData
+from fem_dot.data import ElectrodeData, LightData
 from fem_dot.errors import InputError
+from fem_dot.io.light import take
 from fem_dot.io.notes import listed
-from fem_dot.io.optodes import Probe, take
+from fem_dot.io.optodes import Probe
 
 _ROUNDING = 1e-9
 """A separation that equals a limit but for this share lies within it."""
@@ -21,7 +22,7 @@ type _Names = dict[str, int]
 """The row that each spelling of a name stands for."""
 
 
-def chosen_channels(path: Path, table: DataTable, data: OptodeData, probe: Probe) -> OptodeData:
+def chosen_channels[D: LightData](path: Path, table: DataTable, data: D, probe: Probe) -> D:
     """Return the optode data without the channels that are too near, too far or named in `exclude`."""
     distance = probe.distances(data.links)
     shortest, longest = table.min_distance or 0.0, table.max_distance or np.inf

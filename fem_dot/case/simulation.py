@@ -10,14 +10,15 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 import fem_dot
-from fem_dot.case.body import bounding_box, build_shape, finer
+from fem_dot.case.body import Body, bounding_box, build_shape, finer
 from fem_dot.case.coefficients import KIND_NAMES, build_coefficients
+from fem_dot.case.curves import CURVE_KEYS, counted, with_pulse
 from fem_dot.case.layouts import flux_samples
 from fem_dot.case.loading import assemble, build_settings, inclusions_of, read_case
 from fem_dot.case.schema import CaseFile, ElectrodesTable, allow_only
 from fem_dot.case.writing import check_folder, write_simulated
 from fem_dot.compare import painted
-from fem_dot.data import Data, ElectrodeData, OptodeData
+from fem_dot.data import CauchyData, CurveData, Data, ElectrodeData, FluorescenceData, LightData, OptodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.inclusions import Inclusion, Phantom
 from fem_dot.problem import Field, Problem
@@ -46,6 +47,7 @@ def simulate_case(
     case = read_case(comm, path)
     options, from_file = case.simulation, case.data.file is not None
     keys = ("seed", "refine", "reference", *(() if from_file else OWN_KEYS[case.kind]))
+    keys += CURVE_KEYS if case.kind == "optodes" else ()
     situation = "the layout of a [data] file" if from_file else KIND_NAMES[case.kind]
     allow_only(path, "simulation", options, keys, situation)
     build_settings(path, case)
@@ -56,10 +58,13 @@ def simulate_case(
         layout = flux_samples(_boundary_vertices(body.mesh), options.fluxes or FLUXES, origin)
     for note in dict.fromkeys((*(body.file.notes if body.file else ()), *layout.origin.notes)):
         progress(f"warning: {note}")
-    layout = _with_noise(layout, case)
+    layout = with_pulse(layout, options) if isinstance(layout, CurveData) else _with_noise(layout, case)
     problem = Problem(body.mesh, layout, build_coefficients(path, case, body, layout))
     inclusions = inclusions_of(path, case, problem)
     _check_inside(path, inclusions, body.mesh)
+    if isinstance(layout, FluorescenceData):
+        for name in {"mua_emission", "musp_emission"} - {*case.coefficients, *_stored_names(body)}:
+            inclusions[name] = inclusions[name.removesuffix("_emission")]
 
     if case.mesh.file is None:
         factor = options.refine or REFINE[body.mesh.geometry.dim]
@@ -72,18 +77,26 @@ def simulate_case(
     seed = options.seed if seed is None else seed
     progress(f"simulating on {fine.geometry.index_map().size_global:,} vertices with quadratic elements")
     data, reference = fem_dot.simulate(fine, layout, medium, seed=seed), None
-    if (case.kind != "cauchy") if options.reference is None else options.reference:
+    usual = not isinstance(layout, CauchyData | FluorescenceData)
+    if usual if options.reference is None else options.reference:
         progress("simulating the reference")
         reference = fem_dot.simulate(fine, layout, backgrounds, seed=seed + REFERENCE_STREAM)
-    return on_root(comm, lambda: write_simulated(case, data, reference, folder))
+    if isinstance(data, CurveData) and isinstance(reference, CurveData | None):
+        data, reference = counted(data, reference, options, np.random.default_rng(seed))
+    varying = body.index is not None
+    return on_root(comm, lambda: write_simulated(case, data, reference, folder, varying_index=varying))
+
+
+def _stored_names(body: Body) -> list[str]:
+    """Return the names of the mesh file's nodal values. Collective."""
+    return body.mesh.comm.bcast([] if body.file is None else [*body.file.properties])
 
 
 def _with_noise(data: Data, case: CaseFile) -> Data:
     """The case's noise, never one estimated from a recording."""
-    data = replace(data, noise=case.data.noise or 0.0)
     if isinstance(data, OptodeData):
-        return replace(data, phase_noise_deg=case.data.phase_noise_deg or 0.0)
-    return data
+        return replace(data, noise=case.data.noise or 0.0, phase_noise_deg=case.data.phase_noise_deg or 0.0)
+    return data if isinstance(data, LightData) else replace(data, noise=case.data.noise or 0.0)
 
 
 def _with_contacts(case: CaseFile, data: Data, sigma: Field | None) -> tuple[CaseFile, Data]:

@@ -7,18 +7,18 @@ import numpy as np
 
 from fem_dot.case.document import suggestion
 from fem_dot.case.schema import CaseFile, OpticsTable
-from fem_dot.data import OptodeData
+from fem_dot.data import FluorescenceData, LightData
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import nirfast, nirfast_data, optodes
+from fem_dot.io import light, nirfast, nirfast_data, optodes
 from fem_dot.io.mesh import MeshFile
 from fem_dot.io.notes import noted
 
 type Extinction = dict[str, dict[float, float]]
 
 
-def with_spectra(
-    path: Path, case: CaseFile, data: OptodeData, file: MeshFile | None, extinction: Extinction | None
-) -> OptodeData:
+def with_spectra[D: LightData](
+    path: Path, case: CaseFile, data: D, file: MeshFile | None, extinction: Extinction | None
+) -> D:
     """Choose the wavelengths. Several of them, or tables of chromophores, make the problem spectral.
 
     `extinction` is that of a NIRFAST set, which a table in [optics] replaces.
@@ -30,11 +30,11 @@ def with_spectra(
         raise InputError(f"{path}: [data] wavelength_nm is an empty list")
     if case.data.file is None and data.wavelength_nm is None and (wanted or extinction):
         every = np.atleast_1d(wanted or sorted(next(iter((extinction or {}).values()))))
-        links, wavelengths = np.tile(data.links, (len(every), 1)), np.repeat(every, len(data.links))
-        origin = Origin(str(path), notes=data.origin.notes)
-        data = replace(data, links=links, wavelength_nm=wavelengths, origin=origin)
+        count, origin = len(data.links), Origin(str(path), notes=data.origin.notes)
+        data = light.take(replace(data, origin=origin), np.tile(np.arange(count), len(every)))
+        data = replace(data, wavelength_nm=np.repeat(every, count))
     if wanted is not None:
-        data = optodes.at_wavelengths(data, wanted)
+        data = light.at_wavelengths(data, wanted)
     present = [] if data.wavelength_nm is None else np.unique(data.wavelength_nm).tolist()
     if extinction is not None and file is not None and present:
         known = {name.lower() for name in extinction}
@@ -44,6 +44,8 @@ def with_spectra(
                 data = noted(data, f"{file.path}: {note}")
     if len(present) < 2 and not case.spectral:
         return data
+    if isinstance(data, FluorescenceData):
+        raise InputError(f"{path}: fluorescence takes one [data] wavelength_nm, and [mua] and [musp] at it")
     listed = ", ".join(f"{value:g}" for value in present)
     if len(present) > 1 and (case.mua or case.musp or extinction is None):
         raise InputError(

@@ -7,9 +7,11 @@ from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
-from fem_dot.case.document import as_toml
+from fem_dot.case.curves import CURVE_KEYS
+from fem_dot.case.document import as_toml, given_keys
 from fem_dot.case.schema import (
     FORMAT_VERSION,
     CaseFile,
@@ -19,12 +21,12 @@ from fem_dot.case.schema import (
     OpticsTable,
     SimulationTable,
 )
-from fem_dot.data import CauchyData, Data, ElectrodeData, OptodeData
+from fem_dot.data import CauchyData, CurveData, Data, ElectrodeData, LightData, OptodeData
 from fem_dot.errors import InputError
-from fem_dot.io import cauchy, electrodes, optodes
+from fem_dot.io import cauchy, channel_tables, electrodes, flight, optodes
 from fem_dot.io.atomic import write_text
 
-CASE, TRUTH, REFERENCE = "case.toml", "truth.toml", "reference.csv"
+CASE, TRUTH, REFERENCE, RESPONSE = "case.toml", "truth.toml", "reference.csv", "response.csv"
 FILES = {
     "cauchy": ("boundary.csv",),
     "optodes": ("measurements.csv", "optodes.csv", "extinction.csv"),
@@ -46,14 +48,20 @@ def check_folder(path: Path, case: CaseFile, folder: Path, names: Sequence[str] 
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{folder}: the output folder cannot be written: {cause}") from None
     inputs = {file.resolve() for file in (path, *_paths(case))}
-    for name in names or (CASE, TRUTH, REFERENCE, *FILES[case.kind]):
+    for name in names or (CASE, TRUTH, REFERENCE, *FILES[case.kind], *[RESPONSE] * _may_be_curves(case)):
         if os.path.lexists(folder / name) and (not ours or (folder / name).resolve() in inputs):
             raise InputError(
                 f"{folder / name}: the simulation would overwrite it; choose another output folder"
             )
 
 
-def write_simulated(case: CaseFile, data: Data, reference: Data | None, folder: Path) -> Path:
+def _may_be_curves(case: CaseFile) -> bool:
+    return bool(case.data.response or {*given_keys(case.simulation)} & {*CURVE_KEYS})
+
+
+def write_simulated(
+    case: CaseFile, data: Data, reference: Data | None, folder: Path, *, varying_index: bool = False
+) -> Path:
     """Write everything aside first, so that a failure leaves an earlier simulation whole."""
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as aside:
         stage = Path(aside)
@@ -61,15 +69,18 @@ def write_simulated(case: CaseFile, data: Data, reference: Data | None, folder: 
         for name, values in ((measurements, data), (REFERENCE, reference)):
             if values is not None:
                 _write_values(stage / name, values)
+        if response := isinstance(data, CurveData) and data.response is not None:
+            flight.write_response(stage / RESPONSE, data)  # type: ignore[arg-type]
         case = replace(
-            _with_instrument(case, data, stage, folder),
+            _with_instrument(case, data, stage, folder, varying_index),
             format_version=FORMAT_VERSION,
             data=DataTable(
                 file=folder / measurements,
                 reference=None if reference is None else folder / REFERENCE,
-                noise=data.noise,
+                response=folder / RESPONSE if response else None,
+                noise=getattr(data, "noise", None),
                 phase_noise_deg=data.phase_noise_deg
-                if isinstance(data, OptodeData) and data.frequency_mhz
+                if isinstance(data, OptodeData) and np.any(data.frequency_mhz)
                 else None,
             ),
             simulation=SimulationTable(),
@@ -92,15 +103,16 @@ def _write_values(path: Path, data: Data) -> None:
     match data:
         case CauchyData():
             cauchy.write_cauchy(path, data)
-        case OptodeData():
-            optodes.write_optode_data(path, data)
+        case LightData():
+            channel_tables.write_channels(path, data)
         case ElectrodeData():
             electrodes.write_voltages(path, data)
 
 
-def _with_instrument(case: CaseFile, data: Data, stage: Path, folder: Path) -> CaseFile:
+def _with_instrument(case: CaseFile, data: Data, stage: Path, folder: Path, varying_index: bool) -> CaseFile:
     """Write the sensors as tables, wherever they came from, and point the case at them."""
-    if isinstance(data, OptodeData):
+    if isinstance(data, LightData):
+        frequency = getattr(data, "frequency_mhz", None)
         _, places, spectra = FILES["optodes"]
         optodes.write_optodes(stage / places, data.sources, data.detectors)
         if data.extinction is not None:
@@ -114,8 +126,9 @@ def _with_instrument(case: CaseFile, data: Data, stage: Path, folder: Path) -> C
             # The table is in mm, though its unit may still need to be confirmed.
             length_unit="mm" if given.length_unit else None,
             fixed=fixed.get((data.sources.fixed, data.detectors.fixed)),  # type: ignore[arg-type]
-            refractive_index=data.refractive_index,
-            frequency_mhz=data.frequency_mhz,
+            refractive_index=given.refractive_index if varying_index else data.refractive_index,
+            # Several frequencies are a column of the table.
+            frequency_mhz=None if isinstance(frequency, np.ndarray) else frequency,
             extinction=given.extinction if data.extinction is None else folder / spectra,
         )
         return replace(case, optics=optics)

@@ -9,6 +9,8 @@ MAX_FILE_BYTES = 2 * 2**30
 MAX_TABLE_BYTES = 256 * 2**20
 MAX_ROWS = 2_000_000
 """A dense optical array gives some 100,000 channels."""
+MAX_BINS = 50_000_000
+"""Of all curves together, with the empty bins that a table leaves out."""
 MAX_COLUMNS = 16_384
 """As in a spreadsheet."""
 MAX_NODES = 20_000_000

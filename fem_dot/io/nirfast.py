@@ -17,6 +17,8 @@ from fem_dot.io.text import quoted
 SCATTER_NAMES = {"s-amplitude": "scatter_amplitude", "s-power": "scatter_power"}
 _SPECTRAL_INDEX = 1.33
 """NIRFAST's refractive index for spectral meshes, whose files give none."""
+_LONGEST_LIFETIME = 0.01
+"""In seconds. Even phosphorescent probes fade faster, so a larger tau is in another unit."""
 _ROUNDED_NODE = re.compile(r"(?<!\S)\d(?:\.(\d*))?[eE]\+?0*([6-9])(?!\S)")
 
 
@@ -78,21 +80,27 @@ def _nodal(lines: Lines, columns: int, nodes: Lines) -> np.ndarray:
     return values
 
 
-def _param_table(lines: Lines) -> tuple[list[str], Lines]:
-    """The names of a spectral mesh's columns (none for a standard one), and the rows."""
+def _param_table(lines: Lines) -> tuple[str, list[str], Lines]:
+    """The type of the mesh, the names of a spectral one's columns, and the rows."""
     header = lines.leading_words()
     model = lines.texts[0].lower() if header else "stnd"
-    if model not in ("stnd", "spec"):
-        raise InputError(f"{lines.at(0)}: NIRFAST type {quoted(model)} is not supported, only stnd and spec")
-    if model == "stnd":
-        return [], lines[min(header, 1) :]
+    if model not in ("stnd", "spec", "fluor"):
+        raise InputError(
+            f"{lines.at(0)}: NIRFAST type {quoted(model)} is not supported, only stnd, spec and fluor"
+        )
+    if model != "spec":
+        return model, [], lines[min(header, 1) :]
     names = [SCATTER_NAMES.get(name.lower(), name) for name in lines.texts[1:header]]
     if not names or len(set(names)) < len(names):
         raise InputError(f"{lines.at(1)}: a spec file must name each of its columns once, one a line")
-    return names, lines[header:]
+    return model, names, lines[header:]
 
 
-def _properties(names: list[str], lines: Lines, nodes: Lines, used: np.ndarray) -> dict[str, np.ndarray]:
+def _properties(
+    model: str, names: list[str], lines: Lines, nodes: Lines, used: np.ndarray
+) -> dict[str, np.ndarray]:
+    if model == "fluor":
+        return _dye_properties(_nodal(lines, 8, nodes), used, lines)
     if names:
         values = _nodal(lines, len(names), nodes)
         refuse_rows(used[:, None] & (values < 0), lines.at, "a concentration or scatter value is negative")
@@ -102,6 +110,22 @@ def _properties(names: list[str], lines: Lines, nodes: Lines, used: np.ndarray) 
         }
     mua, diffusion, index = _nodal(lines, 3, nodes).T
     return optical_properties(mua, diffusion, index, used, lines)
+
+
+def _dye_properties(values: np.ndarray, used: np.ndarray, lines: Lines) -> dict[str, np.ndarray]:
+    """Return the properties in the columns muax, kappax, ri, muam, kappam, muaf, eta and tau."""
+    mua, diffusion, index, mua_emission, diffusion_emission, absorption, efficiency, seconds = values.T
+    refuse_rows(used[:, None] & (values[:, 5:] < 0), lines.at, "muaf, eta and tau must not be negative")
+    refuse_rows(used & (seconds > _LONGEST_LIFETIME), lines.at, "tau must be in seconds, as in 1e-9")
+    emission = optical_properties(mua_emission, diffusion_emission, index, used, lines)
+    return {
+        **optical_properties(mua, diffusion, index, used, lines),
+        "mua_emission": emission["mua"],
+        "musp_emission": emission["musp"],
+        "fluorophore": efficiency * absorption,
+        "quantum_efficiency": efficiency,
+        "lifetime_ns": 1e9 * seconds,
+    }
 
 
 def optical_properties(
@@ -122,7 +146,10 @@ def write_param(
     properties: Mapping[str, np.ndarray],
     refractive_index: float | np.ndarray = _SPECTRAL_INDEX,
 ) -> None:
-    """Write nodal values: a stnd file from `mua` and `musp`, else a spec file of chromophores and scatter."""
+    """Write a spec file of chromophores and scatter, or else a stnd file, or with `fluorophore` a fluor file.
+
+    A dye has a `lifetime_ns`. Its `quantum_efficiency` is 1 wherever that is absent or zero.
+    """
     if "scatter_amplitude" in properties:
         scatter = list(SCATTER_NAMES.values())
         chromophores = [name for name in properties if name not in (*scatter, "refractive_index")]
@@ -131,5 +158,11 @@ def write_param(
     else:
         mua, musp = properties["mua"], properties["musp"]
         header, columns = ["stnd"], [mua, 1 / (3 * (mua + musp)), np.broadcast_to(refractive_index, len(mua))]
+        if "fluorophore" in properties:
+            mua, musp = properties["mua_emission"], properties["musp_emission"]
+            eta = properties.get("quantum_efficiency", np.ones(len(mua)))
+            eta = np.where(eta > 0, eta, 1.0)
+            dye = [properties["fluorophore"] / eta, eta, 1e-9 * properties["lifetime_ns"]]
+            header, columns = ["fluor"], [*columns, mua, 1 / (3 * (mua + musp)), *dye]
     body = (" ".join(f"{value:.12g}" for value in row) for row in np.column_stack(columns).tolist())
     write_text(path, "\n".join([*header, *body, ""]))

@@ -19,6 +19,9 @@ from fem_dot.io.text import quoted
 
 _SOURCE_WIDTH = 1.0
 """In mm. NIRFAST's gen_source.c gives every broad source this deviation, and only cuts it off at `fwhm`."""
+_KEYS = ("source", "det", "detector", "active")
+_DYE_COLUMNS = tuple(band + part for band in ("x", "fl", "mm", "m") for part in ("amplitude", "phase"))
+"""These are of the excitation, of the emission, and of a laser at the emission's wavelength."""
 _WAVELENGTH = re.compile(r"w(\d{1,5}(?:\.\d+)?)")
 
 
@@ -188,19 +191,14 @@ def read_paa(path: Path | str, instrument: NirfastSet) -> OptodeData:
     words = " ".join(lines.texts[:start]).lower().split()
     wavelengths = [float(match[1]) for word in words if (match := _WAVELENGTH.fullmatch(word))]
     for word in words:
-        if word not in (
-            "source",
-            "det",
-            "detector",
-            "active",
-            "amplitude",
-            "phase",
-        ) and not _WAVELENGTH.fullmatch(word):
+        if word not in (*_KEYS, "amplitude", "phase", *_DYE_COLUMNS) and not _WAVELENGTH.fullmatch(word):
             raise InputError(
                 f"{lines.at(0)}: unknown column {quoted(word)}; "
-                "standard and spectral data are supported, but not fluorescence"
+                "standard, spectral and fluorescence data are supported"
             )
     body = lines[start:]
+    if any(word in _DYE_COLUMNS for word in words):
+        return _with_index(_read_fluorescence(lines.at(0), words, body, instrument), instrument)
     if "source" in words:
         widths = (2 + 3 * len(wavelengths),) if wavelengths else (4, 5)
         values = body.grid(widths, missing=True)
@@ -225,6 +223,41 @@ def read_paa(path: Path | str, instrument: NirfastSet) -> OptodeData:
         wavelength_nm=np.array(wavelengths)[column] if wavelengths else None,
     )
     return _with_index(data, instrument)
+
+
+def _read_fluorescence(header: str, words: list[str], body: Lines, instrument: NirfastSet) -> OptodeData:
+    """Read columns by their names. A file without the emission gives the excitation's amplitudes alone."""
+    if twice := [word for word in words if words.count(word) > 1]:
+        raise InputError(f"{header}: column {quoted(twice[0])} appears twice")
+    if "xamplitude" not in words:
+        raise InputError(
+            f"{header}: missing column 'xamplitude'; the yield is found from the emission over the "
+            "excitation, so the file must hold both"
+        )
+    values = body.grid((len(words),), missing=True)
+    column = dict(zip(("det" if word == "detector" else word for word in words), values.T, strict=True))
+    used = ~np.isnan(column["xamplitude"])
+    if "active" in column:
+        used &= _flags(column["active"], body)
+    if "source" not in column:
+        links, active = _listed_links(body, instrument, [])
+        used &= active[:, 0]
+    elif "det" in column:
+        links = _pairs(
+            np.column_stack([column["source"], column["det"]]), used, body.origin, instrument.probe
+        )
+    else:
+        raise InputError(f"{header}: missing column 'det'")
+    kept = {name: np.radians(each[used]) if "phase" in name else each[used] for name, each in column.items()}
+    return channels(
+        instrument.probe,
+        links[used],
+        rows.origin_of(body.origin, used),
+        amplitude=kept["xamplitude"],
+        phase=kept.get("xphase"),
+        emission_amplitude=kept.get("flamplitude"),
+        emission_phase=kept.get("flphase"),
+    )
 
 
 def _listed_links(

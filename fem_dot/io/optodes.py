@@ -1,28 +1,32 @@
-"""Optodes, their measurements and extinction coefficients as tables, and what all optical formats share."""
+"""Optodes and extinction coefficients as tables, and the channels that every format of amplitudes gives."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fem_dot.data import OptodeData, Optodes
+from fem_dot.data import FluorescenceData, LightData, OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
-from fem_dot.io import rows
+from fem_dot.io import light, rows
 from fem_dot.io.notes import noted
 from fem_dot.io.numbers import refuse_rows
-from fem_dot.io.table import read_table, write_table
+from fem_dot.io.table import Table, read_table, write_table
 
 _KINDS = {"source": ("src", "s"), "detector": ("det", "d")}
-_ALIASES = {"src": "source", "det": "detector", "wavelength": "wavelength_nm", "phase_°": "phase_deg"}
-_NOISES = ("channel_noise", "channel_phase_noise_deg")
-_PER_CHANNEL = ("links", "amplitude", "phase", "reference_amplitude", "reference_phase", "wavelength_nm")
-_SHARES = {"%": 0.01}
+ALIASES = {
+    "src": "source",
+    "det": "detector",
+    "wavelength": "wavelength_nm",
+    "phase_°": "phase_deg",
+    "count": "counts",
+    "emission_phase_°": "emission_phase_deg",
+    # These two match a header with its unit in brackets.
+    "emission_phase_deg": "emission_phase_deg",
+    "emission_phase_rad": "emission_phase_rad",
+}
 _PER_MILLIMETRE = {"1/mm": 1.0, "mm^-1": 1.0, "1/cm": 0.1, "cm^-1": 0.1}
-_DEGREES = {"deg": 1.0, "°": 1.0}
-_SAME_WAVELENGTH_NM = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,36 +89,13 @@ def read_optodes(path: Path | str, *, dim: int | None = None, length_unit: str |
     return Probe(sources, detectors, source_ids, detector_ids)
 
 
-def read_optode_data(path: Path | str, probe: Probe, *, measured: bool = True) -> OptodeData:
-    """Read `source,detector,amplitude[,phase_deg][,wavelength_nm]`. An empty amplitude is a dead channel.
-
-    The optional columns `noise`, as a share of the amplitude, and `phase_noise_deg` are standard deviations.
-    With `measured=False`, as for a simulation, only the channels are read.
-    """
-    required = ("source", "detector") + (("amplitude",) if measured else ())
-    optional = ("phase_deg", "phase_rad", "wavelength_nm", "phase_noise_deg")
-    table = read_table(path, required, optional, aliases=_ALIASES)
-    links = probe.links(rows.labels(table, "source"), rows.labels(table, "detector"), table.origin())
-    amplitude = phase = wavelength = noise = phase_noise = None
-    if "wavelength_nm" in table:
-        wavelength = table.numbers("wavelength_nm") * table.factor("wavelength_nm", {"nm": 1.0})
-        refuse_rows(wavelength <= 0, table.at, "the wavelength must be positive")
-    if measured:
-        if table.units["amplitude"] in ("db", "od", "log", "ln"):
-            raise InputError(f"{table.name}: the amplitude must be linear, not in {table.units['amplitude']}")
-        amplitude = table.numbers("amplitude", missing=True)
-        if "phase_deg" in table:
-            phase = np.radians(table.numbers("phase_deg", missing=True) * table.factor("phase_deg", _DEGREES))
-        elif "phase_rad" in table:
-            phase = table.numbers("phase_rad", missing=True) * table.factor("phase_rad", {"rad": 1.0})
-        alive = np.where(amplitude > 0, amplitude, np.nan)
-        noise = rows.deviations(table, "noise", alive, _SHARES)
-        if noise is not None and (noise[amplitude > 0] >= 1).sum() > (amplitude > 0).sum() / 2:
-            cause = "'noise' is a share of the amplitude, so 1 % is 0.01; or head the column 'noise (%)'"
-            refuse_rows(noise >= 1, table.at, cause)
-        if phase is not None and np.nan_to_num(phase).any():
-            phase_noise = rows.deviations(table, "phase_noise_deg", alive + phase, _DEGREES)
-    return channels(probe, links, table.origin(), amplitude, phase, wavelength, noise, phase_noise)
+def wavelengths_of(table: Table) -> np.ndarray | None:
+    """Return a table's column of wavelengths in nm, if it has one."""
+    if "wavelength_nm" not in table:
+        return None
+    wavelength = table.numbers("wavelength_nm") * table.factor("wavelength_nm", {"nm": 1.0})
+    refuse_rows(wavelength <= 0, table.at, "the wavelength must be positive")
+    return wavelength
 
 
 def channels(
@@ -126,8 +107,11 @@ def channels(
     wavelength_nm: np.ndarray | None = None,
     noise: np.ndarray | None = None,
     phase_noise_deg: np.ndarray | None = None,
+    frequency_mhz: np.ndarray | None = None,
+    emission_amplitude: np.ndarray | None = None,
+    emission_phase: np.ndarray | None = None,
 ) -> OptodeData:
-    """Data sorted by wavelength, source and detector. Phases that are all zero or missing are none."""
+    """Data sorted by wavelength, frequency, source and detector. Phases that are all zero are none."""
     if not len(links):
         raise InputError(f"{origin.name}: no channel is active")
     if amplitude is not None and not (amplitude > 0).any():
@@ -143,65 +127,33 @@ def channels(
         channel_phase_noise_deg=phase_noise_deg,
         origin=origin,
     )
-    key = "source and detector" if wavelength_nm is None else "source, detector and wavelength"
-    return take(
-        data, rows.canonical([channel_keys(data)], [amplitude, phase, noise, phase_noise_deg], origin, key)
-    )
+    if emission_amplitude is not None:
+        data = with_emission(data, emission_amplitude, emission_phase)
+    if frequency_mhz is not None:
+        data = replace(data, frequency_mhz=frequency_mhz)
+    names = ["source", "detector"] + ["wavelength"] * (wavelength_nm is not None)
+    names += ["frequency"] * (frequency_mhz is not None)
+    values = [amplitude, phase, noise, phase_noise_deg, emission_amplitude, emission_phase]
+    key = f"{', '.join(names[:-1])} and {names[-1]}"
+    return light.take(data, rows.canonical([light.channel_keys(data)], values, origin, key))
 
 
-def with_reference(data: OptodeData, reference: OptodeData) -> OptodeData:
-    """The data with a second measurement as its reference. A channel that this lacks becomes a dead one."""
-    name = reference.origin.name
-    if (data.wavelength_nm is None) != (reference.wavelength_nm is None):
-        raise InputError(f"{name}: only one of the reference and {data.origin.name} gives wavelengths")
-    if data.phase is not None and reference.phase is None:
-        raise InputError(f"{name}: the reference has no phases, but {data.origin.name} has")
-    assert reference.amplitude is not None
-    found = rows.matching(channel_keys(data), channel_keys(reference))
-    rows.check_overlap(found, data.origin, name)
-    phase = None if data.phase is None or reference.phase is None else rows.matched(reference.phase, found)
-    data = replace(data, reference_amplitude=rows.matched(reference.amplitude, found), reference_phase=phase)
-    noises: dict[str, Any] = {n: rows.pooled(getattr(data, n), getattr(reference, n), found) for n in _NOISES}
-    return noted(replace(data, **noises), *reference.origin.notes)
-
-
-def at_wavelengths(data: OptodeData, wavelengths_nm: float | Sequence[float]) -> OptodeData:
-    """Only the channels at these wavelengths. Data that name none are taken to be at the one given."""
-    wanted = np.atleast_1d(np.asarray(wavelengths_nm, dtype=float))
-    if data.wavelength_nm is None:
-        if len(wanted) != 1:
-            raise InputError(
-                f"{data.origin.name}: several wavelengths are asked for, but the file names none"
-            )
-        return replace(data, wavelength_nm=np.full(len(data.links), wanted[0]))
-    return take(data, np.flatnonzero(among(data.origin.name, data.wavelength_nm, wanted)))
-
-
-def among(name: str, wavelength_nm: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Whether each channel of the file `name` is at one of the wanted wavelengths, which must all occur."""
-    same = np.abs(wavelength_nm[:, None] - wanted) <= _SAME_WAVELENGTH_NM
-    if not same.any(axis=0).all():
-        present = ", ".join(f"{value:g}" for value in np.unique(wavelength_nm))
-        absent = wanted[~same.any(axis=0)][0]
-        raise InputError(f"{name}: no channel is at {absent:g} nm; the file has {present}")
-    return same.any(axis=1)
-
-
-def channel_keys(data: OptodeData) -> np.ndarray:
-    """What identifies each channel: its wavelength if the data have any, its source and its detector."""
-    return data.links if data.wavelength_nm is None else np.column_stack([data.wavelength_nm, data.links])
-
-
-def take(data: OptodeData, chosen: np.ndarray) -> OptodeData:
-    """Only the chosen channels."""
-    names = (*_PER_CHANNEL, *_NOISES)
-    arrays = {name: values[chosen] for name in names if (values := getattr(data, name)) is not None}
-    return replace(data, origin=rows.origin_of(data.origin, chosen), **arrays)
+def with_emission(data: OptodeData, amplitude: np.ndarray, phase: np.ndarray | None) -> FluorescenceData:
+    """Return the data with a dye's light beside them. Phases are kept only if both lights have them."""
+    name = data.origin.name
+    if not (amplitude > 0).any():
+        raise InputError(f"{name}: no emission amplitude is positive; they must be linear, not logarithms")
+    phase = phase if phase is not None and np.nan_to_num(phase).any() else None
+    both = light.as_kind(FluorescenceData, data, emission_amplitude=amplitude, emission_phase=phase)
+    if (phase is None) == (data.phase is None):
+        return both
+    having = "excitation" if phase is None else "emission"
+    return noted(light.without_phases(both), f"{name}: only the {having} has phases, so they are not used")
 
 
 def read_extinction(path: Path | str) -> dict[str, dict[float, float]]:
     """Read `wavelength_nm` and a column a chromophore, in 1/mm per unit of concentration."""
-    table = read_table(path, ("wavelength_nm",), aliases=_ALIASES)
+    table = read_table(path, ("wavelength_nm",), aliases=ALIASES)
     wavelength = table.numbers("wavelength_nm") * table.factor("wavelength_nm", {"nm": 1.0})
     names = sorted(n for n, cells in table.columns.items() if n != "wavelength_nm" and not _remarks(cells))
     if not names:
@@ -240,16 +192,11 @@ def write_optodes(path: Path | str, sources: Optodes, detectors: Optodes) -> Non
     write_table(path, {**columns, "width": width} if width.any() else columns)
 
 
-def write_optode_data(path: Path | str, data: OptodeData) -> None:
-    """Write the channels, with optodes numbered as by `write_optodes`."""
-    columns = {
-        "source": data.links[:, 0] + 1,
-        "detector": data.links[:, 1] + 1,
-        "amplitude": data.amplitude,
-        "phase_deg": None if data.phase is None else np.degrees(data.phase),
-        "wavelength_nm": data.wavelength_nm,
-    }
-    write_table(path, {name: values for name, values in columns.items() if values is not None})
+def channel_columns(data: LightData) -> dict[str, np.ndarray]:
+    """Return the columns that name each channel, with optodes numbered as by `write_optodes`."""
+    arrays = light.per_channel(data)
+    spectrum = {key: arrays[key] for key in ("wavelength_nm", "frequency_mhz") if key in arrays}
+    return {"source": data.links[:, 0] + 1, "detector": data.links[:, 1] + 1, **spectrum}
 
 
 def write_extinction(path: Path | str, extinction: Mapping[str, Mapping[float, float]]) -> None:

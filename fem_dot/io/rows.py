@@ -121,7 +121,7 @@ def matching(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def matched(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values at rows from `matching`, and NaN where there is none."""
-    return np.where(rows >= 0, values[rows], np.nan)
+    return np.where(rows >= 0, values[rows].T, np.nan).T
 
 
 def deviations(

@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 FIELDS = "result.vtu"
 FIT = "fit.csv"
+FIT_CURVES = "fit_curves.csv"
 FIGURE = "figure.png"
 FIT_FIGURE = "fit.png"
 FRAMES, FRAMES_INDEX = "result.h5", "result.xdmf"

@@ -24,13 +24,16 @@ _NEAR_MISS = 0.7
 """Similarity from which an unknown column is taken for a misspelt optional one; `phase` reaches it."""
 _UNIT = re.compile(r"([^(\[]*)[(\[]([^()\[\]]*)[)\]]")
 _UNIT_CELL = re.compile(
-    r"[(\[]?(|-|[dcmuµμn]?m|[muµμ]?[av]|deg|°|rad|db|a\.?u\.?|1/[cm]m)[)\]]?", re.IGNORECASE
+    r"[(\[]?(|-|[dcmuµμn]?m|[muµμ]?[av]|deg|°|rad|db|a\.?u\.?|1/[cm]m|[pn]s(\^?2|²)?|[kmg]?hz|counts)[)\]]?",
+    re.IGNORECASE,
 )
 _DECIMAL = {
     mark: re.compile(rf"[+\-\u2212]?(\d*|[1-9]\d?\d?([{other} ']\d\d\d)+)[{mark}]\d+([edED][+-]?\d+)?")
     for mark, other in (",.", ".,")
 }
 """A number with this decimal mark, and perhaps with the other one between its thousands."""
+_QUANTITY = re.compile(r"(time|mean_time|variance|frequency|emission)[_ (\[]", re.IGNORECASE)
+"""These begin the names of columns that are known whatever their unit."""
 _MAYBE_THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -91,6 +94,21 @@ class Table:
             )
         return factors.get(unit, 1.0)
 
+    def quantity(
+        self, stem: str, factors: Mapping[str, float], *, missing: bool = False
+    ) -> np.ndarray | None:
+        """The converted numbers under a header such as `time_ns` or `time (ns)`, or None if there is none."""
+        named = {f"{stem}_{unit}": factor for unit, factor in factors.items()}
+        for column in named:
+            if column in self:
+                factor = self.factor(column, factors) if self.units[column] else named[column]
+                return self.numbers(column, missing=missing) * factor
+        if stem not in self:
+            return None
+        if not self.units[stem]:
+            raise InputError(f"{self.name}: column '{stem}' needs a unit, as in '{next(iter(named))}'")
+        return self.numbers(stem, missing=missing) * self.factor(stem, factors)
+
     def _with_point(self, cell: str) -> str:
         """The cell with a decimal point, unless its mark could be a thousands separator."""
         if _MAYBE_THOUSANDS.fullmatch(cell):
@@ -124,6 +142,7 @@ class _Wanted:
     required: Sequence[str]
     optional: Sequence[str]
     aliases: Mapping[str, str]
+    stand_ins: Mapping[str, str]
 
     def name(self, title: str) -> tuple[str, str]:
         """The normalised name and the unit of a header cell."""
@@ -137,7 +156,7 @@ class _Wanted:
 
     def absent(self, header: Sequence[str]) -> list[str]:
         names = {self.name(title)[0] for title in header}
-        return [column for column in self.required if column not in names]
+        return [column for column in self.required if not {column, self.stand_ins.get(column)} & names]
 
 
 def read_table(
@@ -146,25 +165,32 @@ def read_table(
     optional: Sequence[str] = (),
     *,
     aliases: Mapping[str, str] | None = None,
+    stand_ins: Mapping[str, str] | None = None,
 ) -> Table:
     """Read the table under the first row that names all the `required` columns.
 
     Other columns are kept too, but one that looks like a misspelling of an absent `optional` column is
-    refused, because ignoring it would change the result silently. `aliases` maps other names to ours.
+    refused, because ignoring it would change the result silently. `aliases` maps other names to ours, and
+    `stand_ins` names the column that may be there in place of a required one.
     """
     path = check_file(path, limits.MAX_TABLE_BYTES)
-    wanted = _Wanted(required, optional, aliases or {})
+    wanted = _Wanted(required, optional, aliases or {}, stand_ins or {})
     start = first_bytes(path)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an .xls or encrypted workbook is not supported; save it as .xlsx or CSV")
     table = _read_workbook(path, wanted) if start.startswith(b"PK\x03\x04") else _read_delimited(path, wanted)
+    refuse_near_misses(table, optional, known=required)
+    return table
+
+
+def refuse_near_misses(table: Table, optional: Sequence[str], *, known: Sequence[str] = ()) -> None:
+    """Refuse a column that is not among the `known` ones and looks like an absent `optional` one."""
     for name in table.columns:
         near = difflib.get_close_matches(name, optional, cutoff=_NEAR_MISS)
-        if near and name not in required and not any(column in table for column in near):
+        if near and name not in known and not any(column in table for column in near):
             raise InputError(
                 f"{table.name}: unknown column {quoted(table.titles[name])}; did you mean '{near[0]}'?"
             )
-    return table
 
 
 def write_table(path: Path | str, columns: Mapping[str, Iterable[object]]) -> None:
@@ -223,9 +249,8 @@ def _find_header(
         limits.check_count(f"{name}, line {number}", len(cells), limits.MAX_COLUMNS, "columns")
         lacking = wanted.absent(cells)
         if not lacking:
-            if delimiter != " " or all(
-                wanted.name(c)[0] in (*wanted.required, *wanted.optional) for c in cells
-            ):
+            known = (*wanted.required, *wanted.optional, *wanted.stand_ins.values())
+            if delimiter != " " or all(wanted.name(c)[0] in known or _QUANTITY.match(c) for c in cells):
                 return number, delimiter, cells
             # This may be a title that mentions the columns, so a plainer header further down wins.
             wordy = wordy or (number, delimiter, cells)

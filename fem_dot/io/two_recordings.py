@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_dot.data import OptodeData
 from fem_dot.io import rows, units
+from fem_dot.io.light import channel_keys, take, with_reference
 from fem_dot.io.notes import listed, noted
-from fem_dot.io.optodes import channel_keys, take, with_reference
 from fem_dot.io.snirf import Recording
 from fem_dot.io.text import quoted
 from fem_dot.io.windows import amplitude_columns

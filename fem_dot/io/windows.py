@@ -8,8 +8,9 @@ import numpy as np
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.io import darkness, rows, units
+from fem_dot.io.light import among, with_reference
 from fem_dot.io.notes import noted
-from fem_dot.io.optodes import among, channels, with_reference
+from fem_dot.io.optodes import channels
 from fem_dot.io.snirf import AMPLITUDE, CONTINUOUS, PHASE, Recording
 from fem_dot.io.text import quoted
 

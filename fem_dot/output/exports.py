@@ -12,6 +12,8 @@ from fem_dot.output.nifti import sample, write_nifti
 
 DERIVED = ("sigma", "mu", "mua", "musp")
 """In a spectral result these follow from the chromophores, and must not be listed among them."""
+UNCERTAINTY = ("std_", "seen_")
+"""Images of these are exported, but NIRFAST would take them for chromophores."""
 AUXILIARY = ("background_", "index_", "initial_", "segments_", "true_", "flux_", "error_estimate", "at_")
 """A field whose name begins with one of these is not a coefficient."""
 
@@ -24,6 +26,7 @@ def write_exports(
     node_count: int | None,
     nodes: np.ndarray | None,
     refractive_index: np.ndarray | None = None,
+    quantum_efficiency: np.ndarray | None = None,
 ) -> list[str]:
     """Write those of the formats that suit the result, and return a warning for each that does not."""
     names = [
@@ -37,9 +40,9 @@ def write_exports(
             elif kind == "toast":
                 _write_toast(folder, _by_file_row(nodal, names, node_count, nodes))
             else:
-                _write_nirfast(
-                    folder, _by_file_row(nodal, names, node_count, nodes), summary, refractive_index
-                )
+                kept = {"refractive_index": refractive_index, "quantum_efficiency": quantum_efficiency}
+                columns = _by_file_row(nodal, names, node_count, nodes)
+                _write_nirfast(folder, columns | {k: v for k, v in kept.items() if v is not None}, summary)
         except InputError as error:
             warnings.append(f"no {kind} export: {error}")
     return warnings
@@ -77,15 +80,16 @@ def _write_toast(folder: Path, columns: Mapping[str, np.ndarray]) -> None:
         write_nim(folder / f"result_{name}.nim", values)
 
 
-def _write_nirfast(
-    folder: Path, columns: Mapping[str, np.ndarray], summary: Mapping[str, Any], each: np.ndarray | None
-) -> None:
+def _write_nirfast(folder: Path, columns: Mapping[str, np.ndarray], summary: Mapping[str, Any]) -> None:
     from fem_dot.io.nirfast import write_param
 
-    path, index = folder / "result.param", summary.get("instrument", {}).get("refractive_index")
+    path, instrument = folder / "result.param", summary.get("instrument", {})
+    index = columns.get("refractive_index", instrument.get("refractive_index"))
     if "scatter_amplitude" in columns:
-        write_param(path, {name: values for name, values in columns.items() if name not in DERIVED})
+        others = [name for name in columns if name in DERIVED or name.startswith(UNCERTAINTY)]
+        write_param(path, {name: values for name, values in columns.items() if name not in others})
     elif "musp" in columns and index is not None:
-        write_param(path, columns, index if each is None else each)
+        lifetime = np.full(len(columns["musp"]), instrument.get("lifetime_ns", 0.0))
+        write_param(path, {**columns, "lifetime_ns": lifetime}, index)
     else:
         raise InputError("a .param file needs mua, musp and a refractive index, which only optode data give")

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_dot.errors import InputError
-from fem_dot.io.summary import FIELDS, FIT, SUMMARY, write_fit, write_summary
+from fem_dot.io.summary import FIELDS, FIT, FIT_CURVES, SUMMARY, write_fit, write_summary
 from fem_dot.output import EXPORTS
 from fem_dot.output.exports import write_exports
 from fem_dot.output.gather import gather
@@ -62,13 +62,15 @@ def save(
     node_count: int | None = None,
     nodes: np.ndarray | None = None,
     refractive_index: np.ndarray | None = None,
+    quantum_efficiency: np.ndarray | None = None,
 ) -> None:
     """Write a result in place of the folder's earlier one. Collective.
 
     `exports` is any of `EXPORTS`. Nodal exports have a row for each of the `node_count` nodes of the user's
     mesh file. Those that no cell uses get the background or, given the coordinates of all `nodes`, the field
-    where they lie. A NIRFAST export has each node's `refractive_index`, or else the model's one.
-    An export or figure that cannot be made costs only a warning on standard error.
+    where they lie. A NIRFAST export has each node's `refractive_index`, or else the model's, and
+    its dye's `quantum_efficiency`, or else 1. An export or figure that cannot be made costs only a warning
+    on standard error.
     """
     folder, exports = Path(folder), set(exports)
     if unknown := sorted(exports - set(EXPORTS)):
@@ -80,7 +82,11 @@ def save(
     def finish(stage: Path) -> None:
         write_vtu(stage / FIELDS, nodal)
         write_fit(stage / FIT, result.fit)
-        warnings = write_exports(stage, exports, nodal, result.summary, node_count, nodes, refractive_index)
+        if (curves := getattr(result, "curves", None)) is not None:
+            write_fit(stage / FIT_CURVES, curves)
+        warnings = write_exports(
+            stage, exports, nodal, result.summary, node_count, nodes, refractive_index, quantum_efficiency
+        )
         for name in sorted(path.name for path in stage.iterdir()):
             if is_foreign(folder, name):
                 warnings.append(f"{folder / name} is not from an earlier result, so it was not replaced")

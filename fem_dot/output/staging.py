@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_dot.errors import InputError
-from fem_dot.io.summary import ANIMATION, FIELDS, FIGURE, FIT, FIT_FIGURE, SUMMARY, load_summary
+from fem_dot.io.summary import ANIMATION, FIELDS, FIGURE, FIT, FIT_CURVES, FIT_FIGURE, SUMMARY, load_summary
 
 STAGE = ".fem_dot-saving"
 STANDARD_FILES = (SUMMARY, FIELDS, FIT, FIGURE, FIT_FIGURE, ANIMATION)
@@ -74,7 +74,8 @@ def _files_of(folder: Path) -> list[str]:
     if not isinstance(listed, list):
         return []
     # An edited list must not reach anything that a run could not have written.
-    exports = [path.name for path in folder.glob("result[._]*") if path.name in listed and path.is_file()]
+    optional = [*folder.glob("result[._]*"), folder / FIT_CURVES]
+    exports = [path.name for path in optional if path.name in listed and path.is_file()]
     return list(dict.fromkeys([*STANDARD_FILES, *exports]))
 
 

@@ -7,7 +7,7 @@ import meshio
 import numpy as np
 import scipy.io
 
-from fem_dot.io import cauchy, electrodes, nirfast_data, optodes, snirf, tanks, toast, windows
+from fem_dot.io import cauchy, channel_tables, electrodes, nirfast_data, optodes, snirf, tanks, toast, windows
 from fem_dot.io.mesh import read_mesh
 
 POINTS = np.array([[0.0, 0.0], [4.0, 0.0], [4.0, 4.0], [0.0, 4.0], [1.0, 2.0]])
@@ -126,7 +126,9 @@ def read(path):
     if name == "boundary.csv":
         return cauchy.read_cauchy(path)
     if name in ("optodes.csv", "channels.csv"):
-        return optodes.read_optode_data(folder / "channels.csv", optodes.read_optodes(folder / "optodes.csv"))
+        return channel_tables.read_channels(
+            folder / "channels.csv", optodes.read_optodes(folder / "optodes.csv")
+        )
     if name == "extinction.csv":
         return optodes.read_extinction(path)
     if path.suffix == ".csv":

@@ -80,7 +80,8 @@ def test_a_chromophore_that_the_excoef_file_does_not_know(load):
 def test_each_nodes_refractive_index_is_warned_of_and_exported(load, tmp_path):
     index = [1.33, 1.58, 1.33, 1.33, 1.4]
     case = load(SET, {"set.param": "stnd\n" + "".join(f"0.01 0.33 {n}\n" for n in index)})
-    assert "from 1.33 to 1.58" in notes(case) and "their median, 1.33" in notes(case)
+    assert "from 1.33 to 1.58" in notes(case) and "each node's own" in notes(case)
+    assert sorted(case.problem.coefficients["refractive_index"].background.x.array) == sorted(index)
     result = made_up.result_of(case.problem.mesh, {"mua": 0.01, "musp": 1.0})
     result.summary["instrument"] = {"refractive_index": 1.33}
     case.save(result, tmp_path / "out", plot=False)

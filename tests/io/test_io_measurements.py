@@ -12,7 +12,7 @@ from io_samples import TEXTS, plain, read
 
 from fem_dot.data import ElectrodeData
 from fem_dot.errors import InputError
-from fem_dot.io import cauchy, electrodes, optodes
+from fem_dot.io import cauchy, channel_tables, electrodes, light, optodes
 
 TABLES = [name for name in TEXTS if name.endswith(".csv")]
 
@@ -119,22 +119,22 @@ def test_optode_reference_and_wavelengths(folder):
     data = read(folder / "channels.csv")
     np.testing.assert_allclose(np.degrees(data.phase), [7.5, 27.25, 12.5, 40.5])
     other = read(edited(folder, "channels.csv", "1,1,0.02,7.5,690\n", ""))
-    both = optodes.at_wavelengths(optodes.with_reference(data, other), 690)
+    both = light.at_wavelengths(light.with_reference(data, other), 690)
     assert plain(both.reference_amplitude) == ["nan", 0.0005, 0.003]
     assert both.origin.lines == [2, 3, 4]
     with pytest.raises(InputError, match="no channel is at 700 nm; the file has 690, 830"):
-        optodes.at_wavelengths(data, 700)
+        light.at_wavelengths(data, 700)
     with pytest.raises(InputError, match="lacks 3 of the data's 4"):
-        optodes.with_reference(data, optodes.at_wavelengths(data, 830))
+        light.with_reference(data, light.at_wavelengths(data, 830))
     with pytest.raises(InputError, match="has no phases"):
-        optodes.with_reference(data, replace(data, phase=None))
+        light.with_reference(data, replace(data, phase=None))
 
 
 def test_optical_round_trip(folder):
     data, extinction = read(folder / "channels.csv"), read(folder / "extinction.csv")
     assert extinction == {"HbO": {690: 0.07, 830: 0.22}, "Hb": {690: 0.5, 830: 0.16}}
     optodes.write_optodes(folder / "optodes.csv", data.sources, data.detectors)
-    optodes.write_optode_data(folder / "channels.csv", data)
+    channel_tables.write_channels(folder / "channels.csv", data)
     optodes.write_extinction(folder / "extinction.csv", extinction)
     again = read(folder / "channels.csv")
     np.testing.assert_allclose(again.phase, data.phase, rtol=1e-15)
