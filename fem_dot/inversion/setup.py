@@ -61,7 +61,7 @@ class Setup:
         # The norm of ADI is that of its second stage alone.
         model = measurements.model_in(None if settings.method == "adi" else norm).reduced()
         if isinstance(model, Diffusion) and self.degree == 1:
-            model = replace(model, lumped=1 if lumped else measurements.lumping)
+            model = replace(model, lumped=lumped or measurements.lumped)
         space = model.state_space(problem.mesh, self.degree)
         self.acquisition = acquisition = measurements.acquire(model, space, self.degree)
         columns = (acquisition.sources.count + acquisition.detectors.shape[0]) * len(measurements.maps)

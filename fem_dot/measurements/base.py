@@ -92,8 +92,8 @@ class Measurements(ABC):
     """How far below the surface the sources lie."""
     has_flux = False
     """Whether the flux of each experiment is a result in its own right."""
-    lumping = 0.0
-    """The share of the diffusion equation's masses that linear elements lump."""
+    lumped = False
+    """Whether linear elements always lump the diffusion equation's masses."""
 
     @abstractmethod
     def acquire(self, model: Model, space: fem.FunctionSpace, degree: int) -> Acquisition:

@@ -56,7 +56,8 @@ class Cumulants:
 class Flight[D: LightData](Light[D]):
     """This instrument times its photons. It has an operator for each wavelength and rate."""
 
-    lumping = 1.0
+    # A fast rate acts as a strong absorption, under which consistent masses make coarse elements oscillate.
+    lumped = True
 
     def __init__(
         self, surface: Surface, data: D, typical: Mapping[str, float], index: fem.Function | None

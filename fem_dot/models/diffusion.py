@@ -56,9 +56,8 @@ class Diffusion(Model):
     """This indicator is 1 on the facets where k = 0 and p.n = 0, and 0 on the rest."""
     modulated: bool = False
     """Add the coefficient omega, which is the angular frequency over the speed of light in the medium."""
-    lumped: float = 0
-    """This share of the Galerkin problem's masses is lumped. All of it keeps light positive on coarse linear
-    elements."""
+    lumped: bool = False
+    """Lump the Galerkin problem's masses, which keeps light positive on coarse linear elements."""
     length: Expr = 1
     """Without mu, the weighted balance law is divided by sigma / length^2, which has the unit of mu."""
     bands: ClassVar[tuple[str, ...]] = ("",)
@@ -166,9 +165,9 @@ class H1Block(Diffusion):
             # The imaginary equation changes sign, which makes a band's matrix symmetric.
             sign, band = (-1) ** (k % self.parts), self.bands[k // self.parts]
             diffusion = q[f"sigma{band}"] * ufl.inner(ufl.grad(u), ufl.grad(w))
-            form += sign * (diffusion + (1 - self.lumped) * decay * w) * ufl.dx
+            form += sign * (diffusion if self.lumped else diffusion + decay * w) * ufl.dx
             if self.lumped:
-                form += sign * self.lumped * decay * w * ufl.dx(metadata=rule)
+                form += sign * decay * w * ufl.dx(metadata=rule)
             if self.robin is not None:
                 form += sign * self.robin * u * w * (ufl.ds(metadata=rule) if self.lumped else ufl.ds)
         return form
