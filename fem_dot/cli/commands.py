@@ -1,6 +1,6 @@
 """What each command does, on all ranks. Results go to standard output and progress to standard error."""
 
-import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,8 +10,10 @@ from mpi4py import MPI
 import fem_dot
 from fem_dot.case import Case, load_case
 from fem_dot.case.loading import read_case
+from fem_dot.cli.progress import READING, RECONSTRUCTION, SERIES, SIMULATION, plain, shown
 from fem_dot.compare import Comparison, with_truth
 from fem_dot.output import check_writable
+from fem_dot.runtime import stages
 from fem_dot.runtime.parallel import on_root
 from fem_dot.settings import Method, Prior
 
@@ -22,9 +24,12 @@ LISTED_INCLUSIONS = 8
 
 def reconstruct(path: Path, folder: Path, **options: Any) -> None:
     """Solve a case file. The options are those of `solve`."""
-    case = load_case(path)
-    check_writable(MPI.COMM_WORLD, folder)
-    solve(case, folder, **options)
+    with shown(READING | RECONSTRUCTION) as progress:
+        case = load_case(path)
+        check_writable(MPI.COMM_WORLD, folder)
+        stages.finished("reading")
+        lines = solve(case, folder, progress, **options)
+    _say(lines)
 
 
 def example(
@@ -41,30 +46,40 @@ def example(
     from fem_dot.examples import paper_example
 
     check_writable(MPI.COMM_WORLD, folder)
-    _progress(f"simulating example {name} on a finer mesh")
     method: Method = options["method"] or "gauss-newton"
-    case = paper_example(name, method=method, noise=noise, fluxes=fluxes, cells=cells, seed=seed or 0)
-    solve(case, folder, **options)
+    with shown(SIMULATION | RECONSTRUCTION) as progress:
+        progress(f"simulating example {name} on a finer mesh")
+        case = paper_example(name, method=method, noise=noise, fluxes=fluxes, cells=cells, seed=seed or 0)
+        stages.finished("simulation")
+        lines = solve(case, folder, progress, **options)
+    _say(lines)
 
 
 def solve(
-    case: Case, folder: Path, *, method: Method | None, prior: Prior | None, plot: bool, resume: bool
-) -> None:
-    """Reconstruct with a checkpoint in the folder, save, and say what was found."""
+    case: Case,
+    folder: Path,
+    progress: Callable[[str], None],
+    *,
+    method: Method | None,
+    prior: Prior | None,
+    plot: bool,
+    resume: bool,
+) -> list[str]:
+    """Reconstruct with a checkpoint in the folder, save, and return the lines that say what was found."""
     settings = replace(
         case.settings, method=method or case.settings.method, prior=prior or case.settings.prior
     )
     checkpoint = folder / CHECKPOINT
     result = fem_dot.reconstruct(
-        case.problem, settings, progress=_progress, checkpoint=checkpoint, resume=resume
+        case.problem, settings, progress=progress, checkpoint=checkpoint, resume=resume
     )
     if case.truth:
         result = with_truth(result, case.truth)
     for warning in result.summary.get("warnings", ()):
-        _progress(f"warning: {warning}")
+        progress(f"warning: {warning}")
     case.save(result, folder, plot=plot)
     on_root(MPI.COMM_WORLD, lambda: checkpoint.unlink(missing_ok=True))
-    _say([*verdict(result.summary), f"saved in {folder}"])
+    return [*verdict(result.summary), f"saved in {folder}"]
 
 
 def series(
@@ -81,26 +96,29 @@ def series(
     from fem_dot.case.study import load_study
     from fem_dot.series.driver import frames_at, image_series
 
-    study = load_study(path)
-    settings = replace(
-        study.settings, method=method or study.settings.method, prior=prior or study.settings.prior
-    )
-    if not refine and (settings.method != "gauss-newton" or settings.prior not in ("auto", "smooth")):
-        note = "the frames are linear and smooth; the method and the prior apply only to --refine"
-        study = replace(study, notes=(*study.notes, note))
-    study = replace(study, settings=settings)
-    numbers = frames_at(study, refine)
-    imager, summary = image_series(study, folder, progress=_progress, plot=plot, resume=resume)
+    with shown(READING | SERIES) as progress:
+        study = load_study(path)
+        settings = replace(
+            study.settings, method=method or study.settings.method, prior=prior or study.settings.prior
+        )
+        if not refine and (settings.method != "gauss-newton" or settings.prior not in ("auto", "smooth")):
+            note = "the frames are linear and smooth; the method and the prior apply only to --refine"
+            study = replace(study, notes=(*study.notes, note))
+        study = replace(study, settings=settings)
+        numbers = frames_at(study, refine)
+        stages.finished("reading")
+        imager, summary = image_series(study, folder, progress=progress, plot=plot, resume=resume)
     for warning in summary["warnings"]:
-        _progress(f"warning: {warning}")
+        plain(f"warning: {warning}")
     _say([*series_verdict(summary), f"saved in {folder}"])
     for number in numbers:
         target = folder / f"frame-{number}"
         check_writable(MPI.COMM_WORLD, target)
-        result = imager.refined(imager.frames.values[number], _progress)
-        for warning in result.summary["warnings"]:
-            _progress(f"warning: {warning}")
-        result.save(target, plot=plot)
+        with shown(RECONSTRUCTION) as progress:
+            result = imager.refined(imager.frames.values[number], progress)
+            for warning in result.summary["warnings"]:
+                progress(f"warning: {warning}")
+            result.save(target, plot=plot)
         _say(
             [
                 f"frame {number}, at {imager.frames.time[number]:g}:",
@@ -114,12 +132,15 @@ def simulate(path: Path, folder: Path, *, seed: int | None) -> None:
     """Write simulated data and a case that reconstructs from them."""
     from fem_dot.case.simulation import simulate_case
 
-    if read_case(MPI.COMM_WORLD, path).simulation.duration is None:
-        command, written = "reconstruct", simulate_case(path, folder, seed=seed, progress=_progress)
-    else:
-        from fem_dot.case.recording_simulation import simulate_recording
+    with shown(READING | SIMULATION) as progress:
+        single = read_case(MPI.COMM_WORLD, path).simulation.duration is None
+        stages.finished("reading")
+        if single:
+            command, written = "reconstruct", simulate_case(path, folder, seed=seed, progress=progress)
+        else:
+            from fem_dot.case.recording_simulation import simulate_recording
 
-        command, written = "series", simulate_recording(path, folder, seed=seed, progress=_progress)
+            command, written = "series", simulate_recording(path, folder, seed=seed, progress=progress)
     _say([f"simulated; `fem-dot {command}` takes {written}"])
 
 
@@ -193,11 +214,6 @@ def _allowances(summary: dict[str, Any]) -> list[str]:
     errors = summary["model_error"].values()
     findings = [each["finding"] for each in errors if each["estimated"] and each["amplitude"]]
     return [f"allowed for: {'; '.join(findings)}"] if findings else []
-
-
-def _progress(line: str) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(line, file=sys.stderr, flush=True)
 
 
 def _say(lines: list[str]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from fem_dot.inversion.checkpoint import Checkpoint
 from fem_dot.inversion.records import History, Progress
 from fem_dot.inversion.setup import Setup
+from fem_dot.runtime import stages
 from fem_dot.runtime.parallel import on_root
 
 
@@ -61,6 +62,7 @@ class Journal:
         self.say(f"step {len(history):3d}  {terms}")
 
     def lap(self, stage: str) -> None:
-        """Count the time since the last lap for this stage."""
+        """Count the time since the last lap for this stage, and announce its end."""
         before, self._clock = self._clock, perf_counter()
         self.timings[stage] = self.timings.get(stage, 0) + self._comm.bcast(self._clock - before)
+        stages.finished(stage)

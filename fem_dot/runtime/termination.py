@@ -71,7 +71,8 @@ def _handle_only_once() -> None:
 
 def _say(message: str) -> None:
     with suppress(OSError):
-        os.write(2, f"{message}\n".encode())
+        # On a terminal, the message replaces the progress bar.
+        os.write(2, ("\r\x1b[K" * os.isatty(2) + f"{message}\n").encode())
 
 
 def _watch(command: int, delay: float, message: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError
 from fem_dot.output.film import Film, check_film, save_film
+from fem_dot.runtime import stages
 from fem_dot.runtime.parallel import on_root
 from fem_dot.runtime.threads import shared_cores
 from fem_dot.series.findings import Findings, assess
@@ -25,9 +26,11 @@ def image_series(
     comm, checkpoint = study.problem.mesh.comm, folder / CHECKPOINT
     check_film(comm, folder)
     imager = Imager(study, progress=progress, checkpoint=checkpoint, resume=resume)
+    stages.finished("estimator")
     frames = imager.frames
     with shared_cores(comm):
         findings = assess(imager)
+        stages.finished("findings")
         summary = _summary(imager, findings)
         nodal = {"seen": imager.seen}
         for name, image in zip(imager.units, findings.image, strict=True):
