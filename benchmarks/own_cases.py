@@ -22,13 +22,14 @@ from fem_dot.case.layouts import flux_samples
 from fem_dot.errors import Origin
 from fem_dot.examples import BACKGROUND, EXAMPLES, INSIDE
 from fem_dot.io.cauchy import write_cauchy
-from fem_dot.io.optodes import write_optode_data, write_optodes
+from fem_dot.io.channel_tables import write_channels
+from fem_dot.io.optodes import write_optodes
 
 type Tables = dict[str, Any]
 
 FLUXES, FLUX_NOISE = 8, 0.005
 SLAB_SIZE, SLAB_CELLS = [120.0, 120.0, 60.0], [40, 40, 20]
-RING_SEED, RING_CELL_SIZE = 2000, 1.5
+RING_SEED, RING_CELL_SIZE = 3000, 1.5
 ALL_ERRORS = Errors(position=0.8, outline=0.6, coupling=0.04, texture=0.06)
 IMPERFECT = {
     "plain": (Errors(), True, 2),
@@ -158,7 +159,7 @@ def _imperfect(name: str, folder: Path, quick: bool) -> None:
     for file, prefix in zip(files.values(), ("", "reference_"), strict=False):
         values = {key: getattr(data, prefix + key) for key in ("amplitude", "phase")}
         probe = {"sources": data.sources, "detectors": data.detectors, "links": data.links}
-        write_optode_data(folder / file, OptodeData(**probe, **values))
+        write_channels(folder / file, OptodeData(**probe, **values, frequency_mhz=data.frequency_mhz))
     tables = {
         "mesh": {"shape": "disc", "radius": imperfect_bodies.RADIUS, "cell_size": size},
         "optics": {"optodes": "optodes.csv", "frequency_mhz": data.frequency_mhz},

@@ -13,14 +13,14 @@ import fem_dot
 from fem_dot.examples import EXAMPLES, paper_example
 
 COUNT = 100
-FIRST_SEED = 1000
-"""The defaults were developed on lower seeds."""
+FIRST_EMPTY_SEED, FIRST_FILLED_SEED = 2000, 1000
+"""The defaults were developed with seeds below 1100 in view."""
 MISPLACED = 0.12
 """A listed inclusion of the paper's examples is misplaced if it is further than this from any true one."""
 
 
-def _bodies(bench: Bench) -> list[tuple[str, int]]:
-    return [(KINDS[n % len(KINDS)], FIRST_SEED + n) for n in range(bench.draws(COUNT, quick=3))]
+def _bodies(bench: Bench, first_seed: int) -> list[tuple[str, int]]:
+    return [(KINDS[n % len(KINDS)], first_seed + n) for n in range(bench.draws(COUNT, quick=3))]
 
 
 def _summary(label: str, body: Body) -> dict:
@@ -46,7 +46,7 @@ def _summary(label: str, body: Body) -> dict:
 
 def empty(bench: Bench) -> None:
     verdicts = defaultdict(list)
-    for kind, seed in _bodies(bench):
+    for kind, seed in _bodies(bench, FIRST_EMPTY_SEED):
         summary = _summary(f"{kind} {seed}", imperfect_bodies.body(kind, seed))
         for key in (kind, "all"):
             verdicts[key].append((summary["detected"], bool(summary["inclusions"])))
@@ -91,7 +91,7 @@ def covered(body: Body, summary: dict) -> tuple[list[tuple[bool, bool, bool]], i
 
 def intervals(bench: Bench) -> None:
     outcomes, counts = defaultdict(list), defaultdict(lambda: np.zeros(3, int))
-    for kind, seed in _bodies(bench):
+    for kind, seed in _bodies(bench, FIRST_FILLED_SEED):
         exact = seed // len(KINDS) % 2 == 0
         body = imperfect_bodies.body(kind, seed, count=1 + seed % 2, errors=Errors() if exact else None)
         found, extra = covered(body, _summary(f"{kind} {seed}", body))
