@@ -43,6 +43,7 @@ class LinearSolver:
     def factor(self) -> None:
         """Take up the matrix's present values. The symbolic factorisation is kept."""
         self.ksp.setOperators(self.matrix)
+        self.ksp.pc.setReusePreconditioner(False)
         # MUMPS and GAMG read their options as late as the set-up.
         added = [key for key in self._options if not self._database.hasName(key)]
         for key in added:
@@ -52,6 +53,8 @@ class LinearSolver:
                 self.ksp.setFromOptions()
                 self._configured = True
             self.ksp.setUp()
+            # The factors stay those of these values, whatever becomes of the matrix.
+            self.ksp.pc.setReusePreconditioner(True)
         except PETSc.Error as error:
             cause = str(error).splitlines()[-1].removeprefix("[0] ")
             raise NumericalError(f"PETSc could not set up the solver {self._name()}: {cause}") from None
@@ -75,6 +78,15 @@ class LinearSolver:
                 vectors = [PETSc.Vec().createWithArray(a, sizes[0], comm=self.matrix.comm) for a in pair]
                 self._run(self.ksp.solve, vectors)
         return np.ascontiguousarray(found)
+
+    def worth(self) -> float:
+        """Return how many right-hand sides cost as many operations as the factorisation, or 0 if unknown."""
+        if self.ksp.getType() != "preonly" or self.ksp.pc.getFactorSolverType() != "mumps":
+            return 0.0
+        factors = self.ksp.pc.getFactorMatrix()
+        # MUMPS counts the entries of its factors in millions if it gives a negative number.
+        operations, entries = factors.getMumpsRinfog(3), factors.getMumpsInfog(29)
+        return operations / max(4 * entries, -4e6 * entries, 1)
 
     def close(self) -> None:
         self.ksp.destroy()

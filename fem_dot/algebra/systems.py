@@ -4,10 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
+from fem_dot.algebra.update import Update
 from fem_dot.runtime.parallel import total
 
 # A matrix is symmetric if y.Ax and x.Ay differ by less than this share of |Ax|, for random x and y.
 ROUNDING = 1e-11
+# A local change is solved on the old factors if new ones would cost as much as this many right-hand sides.
+COSTLY = 80
 
 
 class System:
@@ -25,20 +28,41 @@ class System:
         self._solver = LinearSolver(matrix, prefix, self._options)
         self._transposed: LinearSolver | None = None
         self._guesses: dict[str, np.ndarray] = {}
+        self._update: Update | None = None
+        self._pending, self._failures, self._waiting = False, 0, 0
+        self.factorisations = 0
 
     def factor(self) -> None:
         """Take up the matrix's present values, which may be overwritten."""
+        self._waiting -= 1
+        self._pending = self._update is not None and self._waiting < 0 and self._update.take(self.matrix)
+        if not self._pending:
+            self._factor()
+
+    def _factor(self) -> None:
         if self._iterative:
             # Multigrid needs a positive diagonal, which costs the frequency domain its symmetry.
             self.matrix.diagonalScale(self._signs)
         self.matrix.setOption(PETSc.Mat.Option.SPD, self._definite)
         symmetric = self._definite if self._iterative else self.symmetric
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._update, self._pending = None, False
         self._solver.factor()
+        self.factorisations += 1
         self._drop_transpose()
+        if self.symmetric and (worth := self._solver.worth()) > COSTLY:
+            self._update = Update(self._solver, int(2 * worth))
 
     def solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
         """Solve for each column. Krylov methods start from the last solution that had the same `role`."""
+        if self._update is not None and self._pending:
+            if (found := self._update.solve(loads, role)) is not None:
+                return found
+            # Strong or scattered changes tend to follow each other, so each failure doubles the pause.
+            self._failures, self._waiting = self._failures + 1, 2**self._failures - 1
+            self._factor()
+        if self._update is not None:
+            return self._update.unchanged(loads, role)
         solver, signs = self._solver, self._signs.array[:, None]
         if transposed := transposed and not self.symmetric:
             if self._transposed is None:

@@ -13,12 +13,14 @@ from fem_dot.algebra.linear import LinearSolver, Options, multiply
 from fem_dot.algebra.systems import System, TriangularSystem
 from fem_dot.models.protocol import Model
 from fem_dot.models.sources import Sources
-from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
-from fem_dot.runtime.parallel import largest
+from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix, restricted
+from fem_dot.runtime.parallel import largest, total
 
 PREFIX = "fem_dot_u_"
 # A degree of freedom is on a constrained trace if its boundary mass is more than rounding.
 ON_TRACE = 1e-12
+# On fewer cells than this, it costs less to assemble all of them than to pick some out.
+MANY_CELLS = 20_000
 
 
 class Equation:
@@ -53,6 +55,8 @@ class Equation:
         self._constrained, self._lifts = self._boundary_values()
         self._iterative, self._options = iterative, options or {}
         self._assembled = create_matrix(self._operator)
+        self._change: PETSc.Mat | None = None
+        self._base: dict[str, np.ndarray] = {}
         self._penalty = None if penalty is None else self.layout.gram(penalty)
         self._solver: System | TriangularSystem | None = None
         self._values: Mapping[str, np.ndarray] | None = None
@@ -62,16 +66,12 @@ class Equation:
         if values is self._values:
             return
         self._values = values
-        for name, function in self.q.items():
-            function.x.array[:] = values[name]
-        self._assembled.zeroEntries()
-        assemble_matrix(self._assembled, self._operator)
-        self._assembled.assemble()
+        terms = self._assemble(values)
         if self._solver is None:
             self._solver = self._create_solver()
         matrix = self._solver.matrix
         matrix.zeroEntries()
-        for term in (self._assembled, self._penalty):
+        for term in (*terms, self._penalty):
             if term is not None:
                 matrix.axpy(1.0, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self._lifted = None if self._lifts is None else multiply(matrix, self._lifts)
@@ -102,9 +102,41 @@ class Equation:
     def close(self) -> None:
         if self._solver is not None:
             self._solver.close()
-        for matrix in (self._assembled, self._penalty):
+        for matrix in (self._assembled, self._change, self._penalty):
             if matrix is not None:
                 matrix.destroy()
+
+    def _assemble(self, values: Mapping[str, np.ndarray]) -> list[PETSc.Mat]:
+        """Return matrices whose sum is the operator. A local change is assembled on its own cells alone."""
+        cells = self._changed_cells(values)
+        if cells is None:
+            self._base = {name: np.array(values[name]) for name in self.q}
+            self._assembled.zeroEntries()
+            self._add(self._assembled, self._operator, values)
+            return [self._assembled]
+        self._change = self._change or self._assembled.duplicate()
+        self._change.zeroEntries()
+        self._add(self._change, part := restricted(self._operator, cells), self._base)
+        self._change.scale(-1.0)
+        self._add(self._change, part, values)
+        return [self._assembled, self._change]
+
+    def _changed_cells(self, values: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """Mark the local cells that differ from those last assembled in full, if that would save time."""
+        mesh = self.space.mesh
+        count = mesh.topology.index_map(mesh.topology.dim).size_global
+        everywhere = all(each.subdomain_id() == "everywhere" for each in self.operator.integrals())
+        if not self._base or count < MANY_CELLS or not everywhere:
+            return None
+        nodes = np.any([values[name] != self._base[name] for name in self.q], axis=0)
+        cells = nodes[next(iter(self.q.values())).function_space.dofmap.list.T].any(axis=0)
+        return cells if total(mesh.comm, np.count_nonzero(cells)) < count / 4 else None
+
+    def _add(self, matrix: PETSc.Mat, form: fem.Form, values: Mapping[str, np.ndarray]) -> None:
+        for name, function in self.q.items():
+            function.x.array[:] = values[name]
+        assemble_matrix(matrix, form)
+        matrix.assemble()
 
     def _create_solver(self) -> System | TriangularSystem:
         matrix, stages = self._assembled.duplicate(copy=True), self.model.stages
