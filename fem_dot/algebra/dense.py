@@ -3,6 +3,10 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+# Products with a Jacobian of more entries than this are taken in single precision, which halves their time.
+# The error, 1e-7 of a signal, is far below any noise. Smaller problems stay exact to rounding.
+LARGE = 2**22
+
 
 def principal_axes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return left singular vectors and singular values, largest first, down to what their squares resolve."""

@@ -9,7 +9,11 @@ from petsc4py import PETSc
 
 def cell_dofs(space: fem.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
     """Return the local degrees of freedom of the cells, with blocks unrolled."""
-    blocks, size = space.dofmap.list[cells], space.dofmap.bs
+    return unrolled(space.dofmap.list[cells], space.dofmap.bs)
+
+
+def unrolled(blocks: np.ndarray, size: int) -> np.ndarray:
+    """Return a table of blocks, each of `size` degrees of freedom, as a table of those."""
     return (blocks[:, :, None] * size + np.arange(size, dtype=np.int32)).reshape(-1, blocks.shape[1] * size)
 
 

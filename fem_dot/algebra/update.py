@@ -2,10 +2,12 @@
 
 Let A = F + D, with F factored and D confined to a few rows, as an inclusion's change is. The solution of
 A x = b is then F^-1 (b + w) for an equivalent source w on those rows. We seek w = Q c in an orthonormal basis
-Q, whose responses V = F^-1 Q are kept, by Galerkin's condition on the residual -D x - w. The basis grows by
+Q, whose responses V = F^-1 Q are kept, so that the residual -D x - w is orthogonal to V (Galerkin). The basis grows by
 the residual's principal directions. This is a block Krylov method that recycles its space, since the next
 right-hand sides and the next shape need much the same sources.
 """
+
+import hashlib
 
 import numpy as np
 import scipy.sparse as sparse
@@ -18,6 +20,8 @@ from fem_dot.runtime.parallel import total
 # A solution is exact for a matrix whose active rows differ from the true ones by no more than this share.
 # Readings are then off by about as much, which is far less than any mesh or instrument leaves.
 BACKWARD_ERROR = 1e-5
+# Adjoints give only derivatives, whose errors cost no accuracy of the fit, so they may be off by this much.
+ADJOINT_ERROR = 3e-4
 # A change of more than this share of the rows is no longer local.
 LOCAL = 0.125
 
@@ -29,17 +33,20 @@ class Update:
         self._solver, self._room, self._comm = solver, room, solver.matrix.comm.tompi4py()
         self._factored = _rows_of(solver.matrix)
         self._first = solver.matrix.getOwnershipRange()[0]
-        self._known: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        self._forget()
+        self._known: dict[str, tuple[bytes, np.ndarray]] = {}
+        self._responses = np.zeros((self._factored.shape[0], 0))
+        self._active, self._sources = np.zeros(0, int), np.zeros((0, 0))
 
     def take(self, matrix: PETSc.Mat) -> bool:
         """Take up a matrix with the factored one's pattern, and say whether its change is local."""
         rows = _rows_of(matrix)
-        changed = np.unique(np.searchsorted(rows.indptr, np.flatnonzero(rows.data != self._factored.data), "right") - 1)
+        changed = np.unique(
+            np.searchsorted(rows.indptr, np.flatnonzero(rows.data != self._factored.data), "right") - 1
+        )
         if total(self._comm, len(changed)) > LOCAL * rows.shape[1]:
             return False
         if self._sources.shape[1] > self._room * 3 // 4:
-            self._forget()
+            self._active, self._sources = self._active[:0], self._sources[:0, :0]
         active = np.union1d(self._active, changed)
         sources = np.zeros((len(active), self._sources.shape[1]))
         sources[np.searchsorted(active, self._active)] = self._sources
@@ -47,25 +54,30 @@ class Update:
         rows, needed = rows[active], np.unique(rows[active].indices)
         self._halo = _Halo(self._comm, self._first, self._factored.shape[0], needed)
         self._change, self._sizes = (rows - self._factored[active])[:, needed], abs(rows)[:, needed]
-        self._images = np.hstack([np.zeros((len(active), 0)), *map(self._changed, self._responses)])
+        self._images = self._changed(self._responses[:, : sources.shape[1]])
         return True
 
     def unchanged(self, loads: np.ndarray, role: str) -> np.ndarray:
         """Return F^-1 b. It is kept, for as long as the same `role` brings the same loads."""
-        known = self._known.get(role)
-        if self._comm.allreduce(known is None or not np.array_equal(known[0], loads), MPI.LOR):
-            self._known[role] = loads, self._solver.solve(loads)
+        given, known = (
+            hashlib.sha1(np.asfortranarray(loads).T, usedforsecurity=False).digest(),
+            self._known.get(role),
+        )
+        if self._comm.allreduce(known is None or known[0] != given, MPI.LOR):
+            self._known[role] = given, self._solver.solve(loads)
         return self._known[role][1]
 
     def solve(self, loads: np.ndarray, role: str) -> np.ndarray | None:
         """Return A^-1 b, or None if the basis has no room for what that needs."""
         start = self.unchanged(loads, role)
         near = self._halo.rows(start)
-        forcing, allowed = -(self._change @ near), BACKWARD_ERROR * (self._sizes @ np.abs(near)) + 1e-300
+        share = ADJOINT_ERROR if role == "adjoints" else BACKWARD_ERROR
+        forcing, allowed = -(self._change @ near), share * (self._sizes @ np.abs(near)) + 1e-300
         while True:
             sources, count = self._sources, self._sources.shape[1]
-            products = total(self._comm, sources.T @ np.hstack([self._images, forcing]))
-            weights = np.linalg.solve(np.eye(count) + products[:, :count], products[:, count:])
+            tests = self._responses[self._active, :count]
+            products = total(self._comm, tests.T @ np.hstack([sources + self._images, forcing]))
+            weights = np.linalg.solve(products[:, :count], products[:, count:])
             residual = forcing - (sources + self._images) @ weights
             excess = np.max(np.abs(residual) / allowed, axis=0, initial=0)
             self._comm.Allreduce(MPI.IN_PLACE, excess, MPI.MAX)
@@ -76,13 +88,12 @@ class Update:
                 return None
             spread = np.zeros((len(start), new.shape[1]), order="F")
             spread[self._active] = new
-            self._responses.append(self._solver.solve(spread))
+            if not count:
+                self._responses = np.empty((len(start), self._room), order="F")
+            self._responses[:, count : count + new.shape[1]] = responses = self._solver.solve(spread)
             self._sources = np.hstack([sources, new])
-            self._images = np.hstack([self._images, self._changed(self._responses[-1])])
-        found, first = start.copy(), 0
-        for block in self._responses:
-            found += block @ weights[first : (first := first + block.shape[1])]
-        return found
+            self._images = np.hstack([self._images, self._changed(responses)])
+        return start + self._responses[:, :count] @ weights
 
     def _directions(self, residual: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Return the orthonormal directions in which the residual is too large."""
@@ -99,10 +110,6 @@ class Update:
 
     def _changed(self, columns: np.ndarray) -> np.ndarray:
         return self._change @ self._halo.rows(columns)
-
-    def _forget(self) -> None:
-        self._active, self._sources = np.zeros(0, int), np.zeros((0, 0))
-        self._responses: list[np.ndarray] = []
 
 
 class _Halo:

@@ -32,8 +32,8 @@ class Graph:
         """These are the nodes' numbers in the input, which do not depend on the number of ranks."""
         self.coordinates = mesh.geometry.x[vertices, : self.dim]
         cells = np.ascontiguousarray(space.dofmap.list[: mesh.topology.index_map(self.dim).size_local].T)
-        normals, determinants = _scaled_gradients(np.array([axis[cells] for axis in self.coordinates.T]))
-        volumes = determinants / (2 if self.dim == 2 else 6)
+        normals, determinants = scaled_gradients(np.array([axis[cells] for axis in self.coordinates.T]))
+        volumes = np.abs(determinants) / (2 if self.dim == 2 else 6)
         self.cells = cells.T
         """The local nodes of each cell that this rank owns."""
         self.mass = self.layout.summed(_sums(cells, volumes / len(cells), size))
@@ -83,11 +83,8 @@ class Graph:
 
     def hat_gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the hat functions' gradients, of shape (cells, vertices, dim), and the cells' volumes."""
-        corners = self.coordinates[cells]
-        edges = corners[:, 1:] - corners[:, :1]
-        inverse = np.linalg.inv(edges).swapaxes(1, 2)
-        hats = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
-        return hats, np.abs(np.linalg.det(edges)) / (2 if self.dim == 2 else 6)
+        normals, determinants = scaled_gradients(self.coordinates.T[:, cells.T])
+        return (normals / determinants).transpose(2, 0, 1), np.abs(determinants) / (2 if self.dim == 2 else 6)
 
     def scattered(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the input numbers and the places of `count` nodes, drawn by the owned nodes' `weights`.
@@ -115,7 +112,8 @@ class Graph:
         names = np.full(layout.size, np.iinfo(np.int64).max)
         np.minimum.at(names, local, self.numbers)
         mine = names[local].astype(float)
-        pairs = np.unique(np.column_stack([mine, layout.extended(mine[: layout.owned])])[member], axis=0)
+        pairs = np.unique((mine + 1j * layout.extended(mine[: layout.owned]))[member])
+        pairs = np.column_stack([pairs.real, pairs.imag])
         known, ends = np.unique(np.vstack(layout.comm.allgather(pairs)), return_inverse=True)
         if not known.size:
             return 0, np.full(layout.size, -1)
@@ -132,8 +130,8 @@ def _sums(rows: Iterable[np.ndarray], values: np.ndarray, size: int) -> np.ndarr
     return sum((np.bincount(row, values, size) for row in rows), np.zeros(size))
 
 
-def _scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return |det J| times the hat functions' gradients, up to one sign for each cell, and |det J|.
+def scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return det J times the hat functions' gradients, and det J.
 
     The corners have shape (axis, vertex, cell), and J maps the reference cell to the cell.
     """
@@ -142,4 +140,4 @@ def _scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = [np.array([edges[1, 1], -edges[1, 0]]), np.array([-edges[0, 1], edges[0, 0]])]
     else:
         rows = [np.cross(edges[i - 2], edges[i - 1], axis=0) for i in range(3)]
-    return np.array([-sum(rows), *rows]), np.abs((rows[0] * edges[0]).sum(axis=0))
+    return np.array([-sum(rows), *rows]), (rows[0] * edges[0]).sum(axis=0)

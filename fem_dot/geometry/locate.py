@@ -80,10 +80,15 @@ def locate(mesh: Mesh, points: np.ndarray) -> Location:
     """Find the cells of points that every rank passes alike; those outside get none. Collective."""
     dim = mesh.topology.dim
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
-    x = mesh.geometry.x[:, :dim]
+    x = np.ascontiguousarray(mesh.geometry.x[:, :dim])
     # A tree of all cells is slow to build, and only cells within their own size of a point can hold it.
-    reach = np.sum([np.ptp(axis[nodes.T], axis=0) for axis in x.T], axis=0)
-    near = np.flatnonzero(KDTree(points).query(x)[0][nodes[:, 0]] <= reach).astype(np.int32)
+    first, *others = np.ascontiguousarray(nodes.T)
+    reach, origins = np.zeros(len(nodes)), x.take(first, axis=0)
+    for corners in others:
+        edges = x.take(corners, axis=0) - origins
+        reach = np.maximum(reach, np.einsum("ij,ij->i", edges, edges))
+    reach = 1.001 * np.sqrt(reach)
+    near = np.flatnonzero(KDTree(points).query(x)[0][first] <= reach).astype(np.int32)
     rows, cells = np.zeros(0, int), np.zeros(0, np.int32)
     tree = geometry.bb_tree(mesh, dim, entities=near, padding=INSIDE * reach.max(initial=0))
     if near.size:

@@ -3,15 +3,18 @@
 import numpy as np
 from mpi4py import MPI
 
+from fem_dot.algebra.dense import LARGE
 from fem_dot.runtime.parallel import largest, total
 
 # Rows of the Jacobian that are worked on at a time, so that no second copy of it is made.
-CHUNK = 4096
+CHUNK = 1024
+# Directions that a whitening scales alike, to within this share of their variance, need no product.
+ALIKE = 1e-4
 
 
 def column_norms(jacobian: np.ndarray) -> np.ndarray:
     """Return the norm of each unknown's column, which the array holds as a row."""
-    return np.maximum(np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian)), 1e-150)
+    return np.maximum(np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian), dtype=float), 1e-150)
 
 
 def strongest(comm: MPI.Comm, jacobian: np.ndarray, data: np.ndarray) -> float:
@@ -24,12 +27,23 @@ def even_variances(comm: MPI.Comm, jacobian: np.ndarray, mass: np.ndarray, data:
     return (data @ data) * mass / total(comm, mass.sum()) / column_norms(jacobian) ** 2
 
 
+def turned(comm: MPI.Comm, jacobian: np.ndarray, norms: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the columns over their norms, along `axes`; in single precision if they are many. Collective."""
+    axes = axes.astype(np.float32 if total(comm, jacobian.size) > LARGE else float)
+    result = np.empty((len(jacobian), axes.shape[1]), axes.dtype)
+    for start in range(0, len(jacobian), CHUNK):
+        rows = slice(start, start + CHUNK)
+        np.matmul((jacobian[rows] / norms[rows, None]).astype(axes.dtype), axes, out=result[rows])
+    return result
+
+
 def signal_covariance(comm: MPI.Comm, jacobian: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return J diag(variances) J^T. Collective."""
     covariance, support = np.zeros((jacobian.shape[1],) * 2), np.flatnonzero(variances)
     for start in range(0, len(support), CHUNK):
         rows = support[start : start + CHUNK]
-        scaled = jacobian[rows] * np.sqrt(variances[rows, None])
+        scaled = jacobian[rows]
+        scaled *= np.sqrt(variances[rows, None]).astype(scaled.dtype)
         covariance += scaled.T @ scaled
     return total(comm, covariance)
 
@@ -42,6 +56,15 @@ def whitening(comm: MPI.Comm, jacobian: np.ndarray, variances: np.ndarray, noise
 
 def whitened_norms(jacobian: np.ndarray, white: np.ndarray) -> np.ndarray:
     """Return sqrt(j^T W W^T j) for each unknown's column j."""
+    if jacobian.size > LARGE and white.shape[1] == len(white) and jacobian.dtype == float:
+        # Most whitenings only discount a few directions, so it is quicker to take those off the plain norm.
+        squares, axes = np.linalg.eigh(white @ white.T)
+        lower = squares < (1 - ALIKE) * squares[-1]
+        if 2 * np.count_nonzero(lower) < len(white):
+            whole = squares[-1] * column_norms(jacobian) ** 2
+            lost = whitened_norms(jacobian, axes[:, lower] * np.sqrt(squares[-1] - squares[lower])) ** 2
+            return np.sqrt(np.maximum(whole - lost, max(squares[0] / squares[-1], 1e-15) * whole))
+    white = white.astype(jacobian.dtype)
     parts = [
         column_norms(jacobian[start : start + CHUNK] @ white) for start in range(0, len(jacobian), CHUNK)
     ]

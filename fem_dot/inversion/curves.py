@@ -21,7 +21,7 @@ def fitted_curves(setup: Setup, values: Nodal) -> dict[str, np.ndarray] | None:
         return None
     with closing(setup.linear_forward() or setup.forward()) as forward:
         pulses = pulses_of(forward, values)
-    rows, colours = light.rows, light.colours[light.rows]
+    rows, colours = light.rows.tolist(), light.colours[light.rows]
     curves = [light.curves[row][0] for row in rows]
     time, edges = curves[0].time, curves[0].edges
     own = np.array([pulses[light.colours[row]].moments(*light.links[row]) for row in rows])

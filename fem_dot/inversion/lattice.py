@@ -39,10 +39,20 @@ class Lattice:
         used = np.flatnonzero(volumes > 1e-9 * volumes.max())
         self.weights = weights[used]
         """A row for each point, with its share of each local node."""
-        self.points = box[0] + np.column_stack(np.unravel_index(used, cells + 1)) * extent / cells
+        steps = np.column_stack(np.unravel_index(used, cells + 1))
+        self.points = box[0] + steps * extent / cells
         self.lengths = [share * length for share in LENGTHS]
-        distances = cdist(self.points, self.points)
-        first, *between, last = self.lengths
-        gaussians = [np.exp(-((distances / length) ** 2) / 2) for length in between]
-        self.correlations = [matern(distances, first), *gaussians, matern(distances, last)]
-        """The correlation of the points at each of the `lengths`."""
+        # Two points are as far apart as some point is from the lowest corner, whose number is kept.
+        strides = np.cumprod([1, *(cells + 1)[:0:-1]])[::-1]
+        self._offsets = cdist(steps * strides, steps * strides, "cityblock").astype(np.int32)
+        self._distances = np.linalg.norm(
+            np.indices(cells + 1).reshape(graph.dim, -1).T * extent / cells, axis=1
+        )
+
+    def correlation(self, number: int) -> np.ndarray:
+        """Return the correlation of the points at one of the `lengths`."""
+        distances, length = self._distances, self.lengths[number]
+        rough = number in (0, len(self.lengths) - 1)
+        return (matern(distances, length) if rough else np.exp(-((distances / length) ** 2) / 2))[
+            self._offsets
+        ]

@@ -89,18 +89,21 @@ def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray) 
     variances = columns.even_variances(comm, jacobian, unknowns.mass, data)
     squares, axes = np.linalg.eigh(columns.signal_covariance(comm, jacobian, variances))
     axes = axes[:, squares >= min(FAINT * noise**2, squares[-1])]
-    jacobian, data = jacobian @ axes, data @ axes
+    # Nothing below depends on the length of a column, and unit ones are safe in single precision.
+    jacobian, data = columns.turned(comm, jacobian, norms, axes), data @ axes
+    variances = variances * norms**2
     signals, alive = np.zeros(len(norms)), np.arange(len(norms))
     for _ in range(ROUNDS):
         white = columns.whitening(comm, jacobian, variances, noise)
         correlations, focused_norms = _correlations(jacobian, white, data, (box[0][alive], box[1][alive]))
-        signals[alive] = variances * correlations * focused_norms * (norms / unknowns.mass)[alive]
+        signals[alive] = variances * correlations * focused_norms / unknowns.mass[alive]
         variances = variances * np.abs(correlations)
-        variances *= data @ data / max(total(comm, variances @ norms[alive] ** 2), 1e-300)
+        variances *= data @ data / max(total(comm, variances.sum()), 1e-300)
         # A place that has faded never returns, so it needs no more work.
         kept = np.abs(_normalised(unknowns, signals))[alive] > FADED
         signals[alive[~kept]] = 0
-        jacobian, variances, alive = jacobian[kept], variances[kept], alive[kept]
+        if not kept.all():
+            jacobian, variances, alive = jacobian[kept], variances[kept], alive[kept]
     return _normalised(unknowns, np.sign(signals) * np.abs(signals) ** (1 / ROOT))
 
 
@@ -109,7 +112,7 @@ def _correlations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the data's product with each normalised column, and the columns' norms, in the product W W^T."""
     norms = columns.whitened_norms(jacobian, white)
-    correlations = jacobian @ (white @ (data @ white)) / norms
+    correlations = jacobian @ (white @ (data @ white)).astype(jacobian.dtype) / norms
     # A change that the bounds forbid is no evidence of an inclusion.
     return correlations * np.where(correlations > 0, box[1] > 0, box[0] < 0), norms
 

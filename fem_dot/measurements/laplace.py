@@ -7,7 +7,6 @@ A convolution becomes a product, so the instrument's response is taken out by a 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 # The number of rates. With the first three, the data are close to the total, the mean time and the variance.
 RATES = 4
@@ -65,6 +64,8 @@ def count_size(curves: np.ndarray) -> float:
 
 def window_of(time: np.ndarray, counts: np.ndarray) -> Window | None:
     """Find where a curve rises above its dark counts. Return None unless it rises and falls again."""
+    from scipy.ndimage import uniform_filter1d
+
     widths, size = np.diff(edges_of(time)), max(len(time) // 100, 1)
     smooth = uniform_filter1d(counts * np.median(widths) / widths, size, mode="reflect")
     peak = int(smooth.argmax())
@@ -163,7 +164,7 @@ def deconvolved(curve: Curve, response: Curve | None, rates: np.ndarray) -> tupl
     """Return the transform of the body's own curve, and the covariance that the response's noise adds.
 
     A detector's response may last longer than the window. A photon that the body delays by t is then counted
-    only if the response adds less than the rest of the window, so the response is cut there, for two typical t.
+    only if the response adds less than the rest of the window. So it is cut there, for two typical t.
     """
     if response is None:
         return curve.transform(rates, tail=0 * curve.net), np.zeros((len(rates),) * 2)

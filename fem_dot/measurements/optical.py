@@ -47,7 +47,7 @@ class Optical[D: OptodeData](Light[D]):
         self._used = np.array([self._alive, self._alive & self._phased])
         kinds, rows = np.nonzero(self._used)
         self.is_phase, self._rows = kinds == 1, np.flatnonzero(self._alive)
-        self._channels = np.searchsorted(self._rows, rows)
+        self._channels: np.ndarray = np.asarray(np.searchsorted(self._rows, rows))
         self._index = operators[self._rows], *self.links[self._rows].T
         self._powers, self.brightness = np.array([*self.powers.values()]), bands[-1, 0, rows]
         std, estimated = self._noise()

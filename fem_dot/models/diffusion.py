@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -156,6 +157,16 @@ class H1Block(Diffusion):
 
     def observe(self, state: Expr) -> Expr:
         return ufl.as_vector([state]) if self.width == 1 else state
+
+    def couplings(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return how a unit of a coefficient joins the fields (columns) to the equations (rows).
+
+        The first matrix multiplies grad u . grad w in `weak_form`, and the second u w.
+        """
+        unit, fields = {other: float(other == name) for other in self.coefficients}, np.eye(self.width)
+        signs = (-1.0) ** (np.arange(self.width) % self.parts)[:, None]
+        diffusion = np.repeat([unit[f"sigma{band}"] for band in self.bands], self.parts) * fields
+        return signs * diffusion, signs * np.array(self._decay(list(fields), unit))
 
     def weak_form(self, state: Expr, test: Expr, q: Mapping[str, Expr], source: Expr) -> ufl.Form:
         parts, tests = list(self.observe(state)), list(self.observe(test))

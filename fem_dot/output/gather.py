@@ -51,14 +51,14 @@ def gather(fields: Mapping[str, fem.Function]) -> NodalFields:
     cells = cells[np.lexsort(cells.T[::-1])]
     _orient(points, cells)
 
-    values = {}
+    values, corner_of = {}, np.zeros(len(local_rows), dtype=np.int64)
+    corner_of[cell_nodes.ravel()] = np.arange(cell_nodes.size)
     for name, function in fields.items():
         dofmap = function.function_space.dofmap
         if function.function_space.mesh is not mesh or dofmap.list.shape != cell_nodes.shape:
             raise ValueError(f"the field {name} is not a P1 function on the result's mesh")
         function.x.scatter_forward()
-        dof_at_node = np.zeros(len(local_rows), dtype=np.int32)
-        dof_at_node[cell_nodes] = dofmap.list
+        dof_at_node = dofmap.list.ravel()[corner_of]
         whole = stack(comm, function.x.array.reshape(-1, dofmap.bs)[dof_at_node[:owned_nodes]])[order]
         values[name] = whole[:, 0] if dofmap.bs == 1 else whole
     return NodalFields(rows, points, cells, values)

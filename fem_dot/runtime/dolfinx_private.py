@@ -3,6 +3,7 @@
 from mpi4py import MPI  # isort: split
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import basix.ufl
 import numpy as np
@@ -26,7 +27,7 @@ def assemble_matrix(matrix: PETSc.Mat, form: fem.Form) -> None:
 
 def restricted(form: fem.Form, cells: np.ndarray) -> fem.Form:
     """Return the part of a form that involves the local cells marked in `cells`, with the same kernels."""
-    whole, compiled, integrals = form._cpp_object, form.ufcx_form, {}
+    whole, compiled, integrals = cast(Any, form._cpp_object), form.ufcx_form, {}
     for kind in whole.integral_types:
         first, parts = compiled.form_integral_offsets[kind.value], []
         for number in range(whole.num_integrals(kind, 0)):
@@ -35,7 +36,7 @@ def restricted(form: fem.Form, cells: np.ndarray) -> fem.Form:
             touched = cells[entities] if entities.ndim == 1 else cells[entities[..., 0]]
             touched = touched.any(axis=tuple(range(1, touched.ndim)))
             used = np.flatnonzero([kernel.enabled_coefficients[k] for k in range(compiled.num_coefficients)])
-            address = int(form.module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
+            address = int(cast(Any, form.module).ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
             parts.append((number, address, entities[touched].ravel(), used.astype(np.int8)))
         integrals[kind] = parts
     arguments = whole.coefficients, whole.constants, whole.needs_facet_permutations, [], whole.mesh

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 from dolfinx import fem
 
+from fem_dot.algebra.dense import LARGE
 from fem_dot.algebra.layout import Layout
 from fem_dot.algebra.linear import Options
 from fem_dot.measurements.base import Acquisition, Measurements
@@ -93,9 +94,17 @@ class Forward:
     def jacobian(self, solution: Solution, names: Sequence[str], basis: np.ndarray) -> np.ndarray:
         """The derivatives of `basis @ data`: a row for each owned node and name, a column for each datum."""
         pulled = self.measurements.derivative(solution.readings).T @ basis.T
-        pulled = np.ascontiguousarray(pulled).reshape(len(solution.states), -1, len(basis))
+        # Times of flight are small differences between several operators' readings, which need every digit.
+        single = len(solution.states) == 1 and self.nodes.global_size * len(names) * len(basis) > LARGE
+        # Scaled to the readings' size, the factors stay within the range of single precision.
+        scale = np.abs(solution.readings).max() if single else 1.0
+        pulled = np.ascontiguousarray(scale * pulled, np.float32 if single else float)
+        pulled = pulled.reshape(len(solution.states), -1, len(basis))
         rows = np.zeros((self.nodes.size, len(names), len(basis)))
         for operator, k, nodes, block in self._blocks(solution, names):
+            block = (
+                np.multiply(block, 1 / scale, out=np.empty(block.shape, pulled.dtype)) if single else block
+            )
             rows[nodes[0] : nodes[-1] + 1, k] += block @ pulled[operator]
         return self.nodes.summed(rows).reshape(-1, len(basis))
 

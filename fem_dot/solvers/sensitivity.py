@@ -7,6 +7,7 @@ where assembling it source by source would visit every cell once for each source
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 import basix.ufl
 import numpy as np
@@ -14,10 +15,12 @@ import scipy.sparse as sparse
 import ufl
 from dolfinx import fem, la
 
-from fem_dot.algebra.layout import cell_dofs, local_matrix, local_size
+from fem_dot.algebra.layout import cell_dofs, local_matrix, local_size, unrolled
+from fem_dot.models.diffusion import H1Block
 from fem_dot.models.protocol import Expr
 from fem_dot.runtime.dolfinx_private import serial_matrix, serial_space
 from fem_dot.solvers.equation import Equation, pinned
+from fem_dot.solvers.linear_tensors import LinearTensors, has_closed_form
 
 # Entries in a block of the Jacobian: enough for efficient products, few enough to stay in cache.
 BLOCK_ENTRIES = 2**19
@@ -29,18 +32,28 @@ class Sensitivity:
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
         self._nodal = next(iter(equation.q.values())).function_space
-        self._patches, rows = _patches(self._nodal, equation.space)
-        space = equation.space
-        self._tests = _local_space(space, space.mesh.topology.dim + 1, rows, self._patches.size)
-        self._trials = _local_space(space, 1, cell_dofs(space, slice(None)), local_size(space))
-        whole = ufl.TrialFunction(self._trials)
-        self._trial = whole if space.ufl_element().is_mixed else ufl.split(whole)[0]
+        space, model = equation.space, equation.model
+        self._linear = None
+        if has_closed_form(model, space):
+            nodes, places = _patches(self._nodal, space.dofmap.list, local_size(space) // space.dofmap.bs)
+            self._linear = LinearTensors(cast(H1Block, model), space, self._nodal, nodes, places)
+            self._patches = unrolled(nodes, space.dofmap.bs)
+        else:
+            dofs = cell_dofs(space, slice(None))
+            self._patches, rows = _patches(self._nodal, dofs, local_size(space))
+            self._tests = _local_space(space, space.mesh.topology.dim + 1, rows, self._patches.size)
+            self._trials = _local_space(space, 1, dofs, local_size(space))
+            whole = ufl.TrialFunction(self._trials)
+            self._trial = whole if space.ufl_element().is_mixed else ufl.split(whole)[0]
         self._forms: dict[str, tuple[fem.Form, bool, fem.Form | None]] = {}
         self._tensors: dict[str, sparse.csr_array] = {}
         self._load_terms: dict[str, list[sparse.csr_array]] = {}
 
     def update(self, values: Mapping[str, np.ndarray], names: Sequence[str]) -> None:
         """Be ready to differentiate by `names` here. Where A is affine in q, T is assembled only once."""
+        if self._linear is not None:
+            self._tensors |= {name: self._linear.of(name) for name in names if name not in self._tensors}
+            return
         equation, sources = self._equation, self._equation.sources
         matrix = None
         for name in names:
@@ -128,15 +141,15 @@ def _barycentric(domain: Expr) -> list[Expr]:
     return [1 - sum(reference), *reference]
 
 
-def _patches(nodal: fem.FunctionSpace, space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+def _patches(nodal: fem.FunctionSpace, dofs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the state's dofs around each vertex, padded, and each (cell, vertex, dof)'s place in them."""
-    vertices, dofs = nodal.dofmap.list, cell_dofs(space, slice(None))
+    vertices = nodal.dofmap.list
 
     def incidence(table: np.ndarray, size: int) -> sparse.csr_array:
         starts = np.arange(0, table.size + 1, table.shape[1], dtype=np.int32)
         return sparse.csr_array((np.ones(table.size, np.int32), table.ravel(), starts), (len(table), size))
 
-    near = incidence(vertices, local_size(nodal)).T.tocsr() @ incidence(dofs, local_size(space))
+    near = incidence(vertices, local_size(nodal)).T.tocsr() @ incidence(dofs, size)
     counts = np.diff(near.indptr)
     patches = np.zeros((len(counts), counts.max(initial=1)), np.int32)
     filled = np.arange(patches.shape[1]) < counts[:, None]

@@ -4,8 +4,10 @@ from mpi4py import MPI  # isort: split
 
 import pickle
 import sys
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sparse
@@ -14,6 +16,7 @@ from dolfinx import mesh as meshes
 from maths_cases import case, forward_of, medium, run_adi, setup_of, wave
 from maths_guards import guards
 
+import fem_dot.meshes
 from fem_dot import InputError, NumericalError, simulate
 from fem_dot.geometry.distribute import from_slices, share
 from fem_dot.geometry.graph import Graph
@@ -62,6 +65,25 @@ def components(mesh):
     assert count == 3 and graph.components(member & False)[0] == 0
     assert (graph.layout.extended(parts[: graph.layout.owned] * 1.0) == parts).all()
     return [in_input_order(graph, parts[: graph.layout.owned])]
+
+
+def local_changes(comm, *, shortcuts):
+    """Data and Jacobians as a ball moves through a box, and the number of factorisations that they took."""
+    mesh, data, background = case("cauchy-3d", comm)
+    mesh = fem_dot.meshes.box([1, 1, 1], [12, 12, 12], comm)
+    graph, found = graph_of(mesh), []
+    with ExitStack() as stack:
+        if shortcuts:
+            stack.enter_context(patch("fem_dot.algebra.systems.COSTLY", 1))
+            stack.enter_context(patch("fem_dot.algebra.linear.LinearSolver.worth", lambda _: 200))
+            stack.enter_context(patch("fem_dot.solvers.equation.MANY_CELLS", 1))
+        forward = stack.enter_context(forward_of(mesh, data, background))
+        # The last ball is too large to count as local, and the third touches the boundary.
+        for x, radius in ((0.5, 0), (0.5, 0.2), (0.55, 0.2), (0.95, 0.15), (0.5, 0), (0.5, 0.5)):
+            ball = np.linalg.norm(graph.coordinates - [x, 0.5, 0.5], axis=1) < radius
+            solution = forward.solve({name: value * (1 + 2 * ball) for name, value in background.items()})
+            found.append(solution.predicted)
+        return np.array(found), forward.equation._solver.factorisations
 
 
 def two(comm):
@@ -122,6 +144,10 @@ def refusals(comm):
     return comm.allgather(messages)
 
 
+def updates(comm):
+    return local_changes(comm, shortcuts=True)
+
+
 def diverge(comm):
     try:
         simulate(*case("cauchy", comm), degree=1)
@@ -130,7 +156,7 @@ def diverge(comm):
 
 
 if __name__ == "__main__":
-    result = {job.__name__: job for job in (two, three, eight, refusals, diverge)}[sys.argv[1]](
+    result = {job.__name__: job for job in (two, three, eight, refusals, updates, diverge)}[sys.argv[1]](
         MPI.COMM_WORLD
     )
     if MPI.COMM_WORLD.rank == 0 and sys.argv[2:]:

@@ -29,6 +29,15 @@ def test_results_are_those_of_one_rank(on_ranks, ranks, job):
             assert np.abs(many - one).max() < 1e-8 * np.abs(one).max(), (name, number)
 
 
+def test_local_changes_are_solved_on_the_old_factors(on_ranks):
+    plain, every = maths_ranks.local_changes(SELF, shortcuts=False)
+    signal = np.abs(plain[1] - plain[0]).max()
+    assert every == len(plain)
+    for found, factorisations in (maths_ranks.updates(SELF), on_ranks(2, "updates")):
+        assert factorisations == 2
+        assert np.abs(found - plain).max() < 1e-3 * signal
+
+
 def test_every_rank_refuses_bad_input_alike(on_ranks):
     first, second = on_ranks(2, "refusals")
     assert first == second

@@ -44,7 +44,7 @@ class Linearisation:
         selection = sparse.csr_array((np.ones(len(nodes)), places), (len(chosen), graph.layout.size))
         lattice = Lattice(graph, forward.measurements.surface.box, unknowns.length)
         sums = forward.combined(background, names, sparse.vstack([selection, lattice.weights]))
-        sampled = sums[:, : len(chosen)].reshape(-1, sums.shape[2]).T
+        sampled = sums[:, : len(chosen)].reshape(-1, sums.shape[2]).copy().T
         derivative, weights = forward.measurements.derivative(background.readings), data.weights
         if 2 * derivative.shape[1] < derivative.shape[0]:
             # Dense samples repeat their few readings, so a square factor gives the same norms.
@@ -69,18 +69,20 @@ class Linearisation:
             self, derivative=derivative, smooth=forward.combined(solution, names, self.lattice.weights)
         )
 
-    def textures(self, basis: np.ndarray) -> np.ndarray:
+    def textures(self, basis: np.ndarray, lengths: slice = slice(None)) -> np.ndarray:
         """Return the covariances of `basis @ data` under smooth media of unit deviation.
 
         The first two axes are the lattice's lengths and the coefficients.
         """
         pulled = (self.derivative.T @ basis.T).T
         parts = [pulled @ block.T for block in self.smooth]
-        return np.array([[part @ each @ part.T for part in parts] for each in self.lattice.correlations])
+        correlations = map(self.lattice.correlation, range(len(self.lattice.lengths))[lengths])
+        return np.array([[part @ each @ part.T for part in parts] for each in correlations])
 
     @cached_property
     def signals(self) -> list[np.ndarray]:
         """These sets of columns stand for any signal: small inclusions, and smooth media of two lengths."""
         axes = self.span / np.linalg.norm(self.weights[:, None] * self.span, axis=0)
-        first, *_, last = self.textures(axes.T * self.weights**2).sum(axis=1)
+        ends = slice(None, None, len(self.lattice.lengths) - 1)
+        first, last = self.textures(axes.T * self.weights**2, ends).sum(axis=1)
         return [self.span, axes @ square_root(first), axes @ square_root(last)]

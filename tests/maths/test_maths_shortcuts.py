@@ -1,0 +1,108 @@
+"""What only saves time on large meshes gives the answers of the plain way."""
+
+from mpi4py import MPI  # isort: split
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dolfinx_meshes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from maths_cases import case, forward_of, medium, problem_of, setup_of
+
+from fem_dot import Settings
+from fem_dot.algebra import systems
+from fem_dot.algebra.layout import local_matrix
+from fem_dot.algebra.linear import LinearSolver
+from fem_dot.inversion import columns
+from fem_dot.inversion.sampling import refocused_index
+from fem_dot.inversion.setup import Setup
+from fem_dot.runtime.dolfinx_private import restricted
+from fem_dot.solvers import forward as forward_module
+from fem_dot.solvers import sensitivity
+
+KINDS = ["cauchy-3d", "cw", "modulated", "electrodes", "fluorescence modulated"]
+
+
+def jacobian_of(mesh, data, background):
+    with forward_of(mesh, data, background) as forward:
+        solution = forward.solve(medium(mesh, background))
+        basis = np.random.default_rng(0).standard_normal((3, len(solution.predicted)))
+        return forward.jacobian(solution, list(background), basis)
+
+
+def nodal_derivatives(lumped, mesh, data, background):
+    """The readings' derivatives by every nodal value, and whether they came from the closed form."""
+    with closing(Setup(problem_of(mesh, data, background), Settings(), lumped=lumped).forward()) as forward:
+        solution, nodes = forward.solve(medium(mesh, background)), sparse.eye_array(forward.nodes.size)
+        return forward.combined(solution, list(background), nodes), forward._sensitivity._linear is not None
+
+
+@pytest.mark.parametrize(("kind", "lumped"), [*((kind, False) for kind in KINDS), ("modulated", True)])
+def test_the_closed_form_tensors_are_those_of_the_form(kind, lumped, monkeypatch):
+    quick, used = nodal_derivatives(lumped, *case(kind))
+    monkeypatch.setattr(sensitivity, "has_closed_form", lambda *_: False)
+    plain, used_again = nodal_derivatives(lumped, *case(kind))
+    assert used and not used_again
+    assert np.all(np.abs(quick - plain).max(axis=(1, 2)) < 1e-11 * np.abs(plain).max(axis=(1, 2)))
+
+
+def test_single_precision_keeps_the_jacobian(monkeypatch):
+    double = jacobian_of(*case("modulated"))
+    monkeypatch.setattr(forward_module, "LARGE", 0)
+    assert 0 < np.abs(jacobian_of(*case("modulated")) - double).max() < 1e-5 * np.abs(double).max()
+
+
+def test_single_precision_keeps_the_index(monkeypatch):
+    setup = setup_of(*case("modulated", rings=8))
+    with closing(setup.forward()) as forward:
+        solution = forward.solve(setup.unknowns.background)
+        jacobian = forward.jacobian(solution, setup.unknowns.names, 1e4 * np.eye(len(solution.predicted)))
+    data = 5 * jacobian[40] - 3 * jacobian[201]
+    double = refocused_index(setup.unknowns, jacobian, data)
+    monkeypatch.setattr(columns, "LARGE", 0)
+    single = refocused_index(setup.unknowns, jacobian, data)
+    assert 0 < np.abs(single - double)[np.abs(double) > 0.1].max() < 1e-3
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 2**16), st.integers(0, 9), st.floats(0, 4))
+def test_norms_under_a_whitening_of_few_directions(seed, count, decades):
+    random = np.random.default_rng(seed)
+    jacobian, axes = random.standard_normal((50, 20)), np.linalg.qr(random.standard_normal((20, 20)))[0]
+    white = 3 * axes * np.append(np.logspace(-decades, 0, count), np.ones(20 - count))
+    jacobian[0] = axes[:, 0]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(columns, "LARGE", 0)
+        found = columns.whitened_norms(jacobian, white)
+    assert found == pytest.approx(np.linalg.norm(jacobian @ white, axis=1), rel=1e-4)
+
+
+def test_a_restricted_form_is_the_part_on_its_cells():
+    mesh = dolfinx_meshes.create_unit_square(MPI.COMM_SELF, 4, 4)
+    space, marker = fem.functionspace(mesh, ("Lagrange", 1)), fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    u, v, weight = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
+    weight.interpolate(lambda x: 1 + x[0])
+    form = fem.form(marker * u * v * weight * (ufl.dx + ufl.ds) + marker * u * v * ufl.dx(degree=1))
+    marker.x.array[:] = cells = np.arange(32) % 3 == 0
+    expected = local_matrix(form).toarray()
+    marker.x.array[:] = 1
+    assert local_matrix(restricted(form, cells)).toarray() == pytest.approx(expected, abs=1e-15)
+
+
+def test_a_change_that_the_basis_cannot_hold_is_factored(monkeypatch):
+    mesh, data, background = case("cw", rings=12)
+    plain = {name: value + 0 * medium(mesh, background)[name] for name, value in background.items()}
+    changed = {name: values * (1 + 9 * (np.arange(len(values)) < 20)) for name, values in plain.items()}
+    with forward_of(mesh, data, background) as forward:
+        expected = forward.solve(changed).predicted
+    monkeypatch.setattr(systems, "COSTLY", 0)
+    monkeypatch.setattr(LinearSolver, "worth", lambda _: 1)
+    with forward_of(mesh, data, background) as forward:
+        forward.solve(plain)
+        assert forward.solve(changed).predicted == pytest.approx(expected, abs=1e-11)
+        assert forward.equation._solver._failures == 1
