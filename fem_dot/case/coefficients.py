@@ -10,6 +10,7 @@ import numpy as np
 from fem_dot.case.body import Body
 from fem_dot.case.nodal import by_region, from_file
 from fem_dot.case.schema import CaseFile, CoefficientTable
+from fem_dot.case.shell import SHELL
 from fem_dot.case.spectra import own_extinction
 from fem_dot.data import Data, ElectrodeData, FluorescenceData, LightData
 from fem_dot.errors import InputError
@@ -21,6 +22,7 @@ from fem_dot.measurements.cauchy import NO_ABSORPTION
 from fem_dot.models.optics import INDEX, SCATTER, spectral_map
 from fem_dot.problem import Coefficient
 from fem_dot.runtime.parallel import agreed, on_root
+from fem_dot.series import haemoglobin
 
 TYPICAL = {"mua": 0.01, "musp": 1.0, "scatter_amplitude": 1.0, "scatter_power": 1.0, "fluorophore": 1e-4}
 """Soft tissue in the near infrared: where a fit starts when nothing better is known."""
@@ -117,6 +119,8 @@ def build_coefficient(
     plan = comm.bcast(plan)
     background = plan.constant or nodal_function(body.mesh, values, f"background_{name}")
     unit = UNITS.get(name, "") if table.unit is None else table.unit
+    if body.format == SHELL and name in haemoglobin.MOLAR and not (case.optics and case.optics.extinction):
+        unit = unit or "µM"
     usual = DYE_CONTRAST if name == "fluorophore" else CONTRAST.get(case.kind)
     contrast = table.contrast or (None if table.bounds or table.known else usual)
     follow = bool(plan.fit) and table.bounds is None and name.lower() != "water"
@@ -141,9 +145,11 @@ def _plan(
     stored = _stored(name, body.file, case, data)
     background = table.background
     if background is None:
-        if table.start is None and stored is None and case.kind != "electrodes":
+        # A shell's values are only typical of heads.
+        guessed = case.kind == "electrodes" or body.format == SHELL
+        if table.start is None and stored is None and not guessed:
             raise InputError(f'{place} needs a background: a number, or "fit"')
-        background = "fit" if table.start or stored is None else "mesh"
+        background = "fit" if table.start or stored is None or body.format == SHELL else "mesh"
     fit: bool | Literal["regions"] = "regions" if background == "fit-regions" else background == "fit"
     if fit == "regions" and body.regions is None:
         raise InputError(f"{place} background goes by region, but the mesh has no regions")

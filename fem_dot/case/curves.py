@@ -67,6 +67,7 @@ def counted(
     gain = (options.photons or PHOTONS) / np.where(totals > 0, totals, np.inf)
 
     def count(curves: CurveData) -> CurveData:
+        assert curves.counts is not None
         mean = np.maximum(gain * curves.counts, 0) + (options.dark_counts or 0)
         return replace(curves, counts=1.0 * random.poisson(mean), reference_counts=None)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_dot.case.document import suggestion
 from fem_dot.case.schema import MeshTable, allow_only
-from fem_dot.data import OptodeData
+from fem_dot.data import LightData
 from fem_dot.errors import InputError
 from fem_dot.geometry import heads
 from fem_dot.geometry.implicit import Depth, mesh_under
@@ -40,13 +40,13 @@ class Head:
     points: np.ndarray
     cells: np.ndarray
     shares: tissues.Shares
-    data: OptodeData
+    data: LightData
     facts: dict[str, Any]
     notes: list[str] = field(default_factory=list)
     volume: LabelVolume | None = None
 
 
-def shell(path: Path, table: MeshTable, data: OptodeData, brain_depth: float) -> Head:
+def shell(path: Path, table: MeshTable, data: LightData, brain_depth: float) -> Head:
     """Return even layers under a smooth surface through a curved probe."""
     allow_only(path, "mesh", table, ("cell_size",), "the shell under a curved probe")
     depth = heads.shell_through(optodes_of(data))
@@ -59,7 +59,7 @@ def shell(path: Path, table: MeshTable, data: OptodeData, brain_depth: float) ->
     return Head(points, cells, tissues.layered(depth(points), brain_depth), data, {"body": "shell"}, notes)
 
 
-def anatomy(path: Path, table: MeshTable, data: OptodeData, landmarks: dict[str, np.ndarray]) -> Head:
+def anatomy(path: Path, table: MeshTable, data: LightData, landmarks: dict[str, np.ndarray]) -> Head:
     """Return the part of a label volume that lies under the probe, in the volume's coordinates."""
     assert table.file is not None
     allow_only(path, "mesh", table, ("file", "tissues", "landmarks", "cell_size"), "a label volume")
@@ -129,7 +129,7 @@ def tissue_names(path: Path, table: MeshTable, labels: np.ndarray) -> dict[int, 
     return names
 
 
-def moved(data: OptodeData, places: np.ndarray) -> OptodeData:
+def moved[D: LightData](data: D, places: np.ndarray) -> D:
     """Return the data with the sources, and then the detectors, at these places."""
     sources, detectors = np.split(places, [len(data.sources.positions)])
     return replace(
@@ -139,7 +139,7 @@ def moved(data: OptodeData, places: np.ndarray) -> OptodeData:
     )
 
 
-def optodes_of(data: OptodeData) -> np.ndarray:
+def optodes_of(data: LightData) -> np.ndarray:
     """Return the places of the sources, and then of the detectors."""
     return np.vstack([data.sources.positions, data.detectors.positions])
 
@@ -151,7 +151,7 @@ def _given_landmarks(path: Path, table: MeshTable) -> dict[str, np.ndarray]:
     return {str(landmark_name(label)): np.array(place) for label, place in (table.landmarks or {}).items()}
 
 
-def _meshed(path: Path, depth: Depth, data: OptodeData, table: MeshTable) -> tuple[np.ndarray, np.ndarray]:
+def _meshed(path: Path, depth: Depth, data: LightData, table: MeshTable) -> tuple[np.ndarray, np.ndarray]:
     links = np.unique(data.links, axis=0)
     lines = np.linspace(data.sources.positions[links[:, 0]], data.detectors.positions[links[:, 1]], 5)
     try:

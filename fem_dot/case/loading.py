@@ -15,10 +15,12 @@ from fem_dot.case.electrodes import read_electrical
 from fem_dot.case.index import with_index
 from fem_dot.case.optics import read_optical
 from fem_dot.case.schema import PER_COEFFICIENT, CaseFile, MeshTable, allow_only
-from fem_dot.data import Data, LightData
+from fem_dot.case.shell import shell_under
+from fem_dot.data import CurveData, Data, LightData
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
+from fem_dot.io.flight import beside_fit
 from fem_dot.io.foreign import refuse_foreign
 from fem_dot.io.mesh import MeshFile
 from fem_dot.io.notes import noted
@@ -47,9 +49,11 @@ class Case:
     """On rank 0, that of the dye at each node of a NIRFAST `fluor` mesh, which its export keeps."""
 
     def save(self, result: Result, folder: str | PathLike[str], *, plot: bool = True) -> None:
-        """Like `Result.save`, with the case's exports. Collective."""
+        """Like `Result.save`, with the case's exports and the instrument's response. Collective."""
         from fem_dot.output import save
 
+        if result.curves is not None and isinstance(self.problem.data, CurveData):
+            result = replace(result, curves=beside_fit(result.curves, self.problem.data))
         save(
             result,
             folder,
@@ -115,6 +119,8 @@ def assemble(
     data, mesh = on_root(comm, lambda: _read_data(path, case, file, dim, measured))
     if data is not None:
         data = noted(_with_stated_noise(path, case, data), *comm.bcast(file.notes if file else ()))
+    if body is None and mesh.shape is None and isinstance(data, LightData):
+        body, data = shell_under(comm, path, case, data)
     body = body or build_shape(comm, path, mesh, data, case.solver.memory_gb)
     if isinstance(data, LightData):
         body, data = with_index(path, case, body, data)

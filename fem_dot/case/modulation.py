@@ -15,7 +15,7 @@ from fem_dot.io.notes import noted
 
 def at_frequencies(path: Path, case: CaseFile, data: OptodeData, measured: bool) -> OptodeData:
     """Choose among the data's frequencies by [optics], or give that of [optics] to data that have one."""
-    given, name = case.optics and case.optics.frequency_mhz, data.origin.name
+    given, name = case.optics.frequency_mhz if case.optics else None, data.origin.name
     if given is None:
         if data.phase is not None and not np.any(data.frequency_mhz):
             raise InputError(f"{path}: {name} has phases, so [optics] needs frequency_mhz")

@@ -13,7 +13,7 @@ from fem_dot.case.spectra import with_spectra
 from fem_dot.data import OptodeData
 from fem_dot.errors import InputError, Origin
 from fem_dot.geometry.heads import flattened
-from fem_dot.io import homer, light, rows, snirf, windows
+from fem_dot.io import homer, light, rows, snirf, snirf_flight, windows
 from fem_dot.io.label_volume import is_volume
 from fem_dot.io.text import quoted
 from fem_dot.series import haemoglobin
@@ -132,7 +132,8 @@ def _read(path: Path, case: CaseFile, file: Path, length_unit: str | None) -> sn
     if file.suffix.lower() == ".snirf":
         if layout:
             raise InputError(f"{path}: [optics] layout applies only to a Homer .nirs file; remove it")
-        return snirf.read_recording(file, block=case.data.block, length_unit=length_unit, densities=True)
+        found = snirf.read_recording(file, block=case.data.block, length_unit=length_unit, densities=True)
+        return snirf_flight.as_intensities(found) if snirf_flight.is_timed(found) else found
     digitised = layout == "digitised" or (not layout and is_volume(case.mesh.file))
     recording = homer.read_nirs(file, length_unit=length_unit, digitised=digitised)
     if layout or digitised or not recording.flat:

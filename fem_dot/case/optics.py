@@ -12,6 +12,7 @@ from fem_dot.case.plausibility import unit_notes
 from fem_dot.case.recording import from_snirf
 from fem_dot.case.schema import CaseFile, MeshTable, OpticsTable, allow_only
 from fem_dot.case.selection import chosen_channels
+from fem_dot.case.shell import usual_spectra
 from fem_dot.case.spectra import with_spectra
 from fem_dot.data import CurveData, LightData, OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
@@ -73,6 +74,8 @@ def read_optical(
         if optics.frequency_mhz is not None:
             raise InputError(f"{path}: [optics] frequency_mhz does not apply to {kind}; remove it")
     extinction = instrument.nirfast.extinction if instrument and instrument.nirfast else None
+    if dim is None and mesh.shape is None:
+        extinction = usual_spectra(case, data)
     data = with_spectra(path, case, with_optics(data, optics), file, extinction)
     notes = [*data.sources.origin.notes, *data.detectors.origin.notes]
     if optics.length_unit is None and case.mesh.length_unit is None:

@@ -55,7 +55,8 @@ def with_response(data: CurveData, path: Path | str, probe: Probe) -> CurveData:
     for end, (word, ids) in enumerate((("source", probe.source_ids), ("detector", probe.detector_ids))):
         if word in table:
             where = (probe.sources, probe.detectors)[end].origin.name
-            given.append(rows.look_up(rows.labels(table, word), ids, table.origin(), word, where))
+            known = [name.lower() for name in ids]
+            given.append(rows.look_up(rows.labels(table, word), known, table.origin(), word, where))
             wanted.append(data.links[:, end])
     wavelength = wavelengths_of(table)
     if wavelength is not None and data.wavelength_nm is not None:
@@ -81,6 +82,21 @@ def with_response(data: CurveData, path: Path | str, probe: Probe) -> CurveData:
     if not (response.max(axis=-1) > response.min(axis=-1)).all():
         raise InputError(f"{table.name}: a response has the same counts in every bin, so it shows no pulse")
     return replace(data, response=response, response_time_ps=time if own else None)
+
+
+def beside_fit(curves: dict[str, np.ndarray], data: CurveData) -> dict[str, np.ndarray]:
+    """Return the table of fitted curves with a column of the response, if the data have one."""
+    if data.response is None:
+        return curves
+    own = channel_columns(data)
+    names, size = [name for name in own if name in curves], len(data.time_ps)
+    found = rows.matching(
+        *(np.column_stack([t[n][::s] for n in names]) for t, s in ((curves, size), (own, 1)))
+    )
+    responses = np.broadcast_to(data.response, (len(data.links), data.response.shape[-1]))[found]
+    if (time := data.response_time_ps) is not None:
+        responses = np.array([np.interp(data.time_ps, time, each, 0, 0) for each in responses])
+    return curves | {"response": responses.ravel()}
 
 
 def _times(table: Table, otherwise: str = "") -> np.ndarray:

@@ -1,4 +1,4 @@
-"""SNIRF recordings: raw intensities over time, as the file holds them."""
+"""SNIRF recordings: raw intensities or times of flight over time, as the file holds them."""
 
 import re
 from collections.abc import Callable
@@ -17,15 +17,13 @@ from fem_dot.io.optodes import Probe
 from fem_dot.io.stimuli import read_onsets
 from fem_dot.io.text import check_file, library_errors, quoted
 
-CONTINUOUS, AMPLITUDE, PHASE = 1, 101, 102
+CONTINUOUS, AMPLITUDE, PHASE, GATED, MOMENTS = 1, 101, 102, 201, 301
 _PROCESSED = 99999
 _OTHER_TYPES = {
     51: "fluorescence",
     151: "fluorescence",
     152: "fluorescence",
-    201: "gated time-domain",
     251: "gated time-domain fluorescence",
-    301: "time-domain moment",
     351: "time-domain fluorescence moment",
     401: "diffuse correlation",
     410: "blood flow index",
@@ -66,6 +64,14 @@ class Recording:
     """The times at which each named stimulus starts."""
     onset_notes: dict[str, list[str]]
     """For each stimulus, what was assumed in reading it."""
+    slots: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """Each channel's row of `gates` or `orders`, and -1 unless it is read as a time of flight."""
+    gates: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    """Rows of a delay and a width, which is 0 if it is not given, both as the file holds them."""
+    orders: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The order of each moment."""
+    seconds: float = 1.0
+    """The file's unit of time."""
     relative: bool = False
     """The file held optical densities, so a channel's level says nothing of its light."""
     active: np.ndarray | None = None
@@ -138,7 +144,9 @@ def _read_block(run: Group, data: Group, length_unit: str | None, densities: boo
         raise InputError(f"{data.at('dataTimeSeries')}: is missing, so the file holds no data")
     # The type comes first, since a file of another type may rightly lack some of the other keys.
     channels, kind, logarithmic = _read_types(data, densities)
-    raw = np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE))
+    steady = np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE))
+    timed = (kind == (GATED if GATED in kind else MOMENTS)) & ~steady.any()
+    raw = steady | timed
     tags, layout = run.child("metaDataTags"), run.child("probe")
     series = data.numbers("dataTimeSeries", missing=True)
     series = series.reshape(-1, len(kind)) if series.ndim == 1 and len(kind) in (1, len(series)) else series
@@ -161,7 +169,7 @@ def _read_block(run: Group, data: Group, length_unit: str | None, densities: boo
     _refuse_local_indices(layout, channels, links, probe)
     wavelengths = layout.numbers("wavelengths").ravel()
     frequency = np.zeros(len(kind))
-    if (modulated := raw & (kind != CONTINUOUS)).any():
+    if (modulated := steady & (kind != CONTINUOUS)).any():
         frequencies = layout.numbers("frequencies").ravel()
         frequencies = frequencies * _unit(tags, "FrequencyUnit", units.megahertz, 1e-6, "use Hz, MHz or GHz")
         frequency = modulated * frequencies[channels.index("dataTypeIndex", len(frequencies), modulated, 1)]
@@ -185,9 +193,27 @@ def _read_block(run: Group, data: Group, length_unit: str | None, densities: boo
         gain=np.where(gain > 0, gain, np.nan),
         onsets=onsets,
         onset_notes=onset_notes,
+        seconds=seconds,
+        **(_read_slots(layout, channels, timed, GATED in kind) if timed.any() else {}),  # type: ignore[arg-type]
         relative=bool(logarithmic.any()),
         landmarks=read_landmarks(layout, scale),
     )
+
+
+def _read_slots(layout: Group, channels: _Channels, timed: np.ndarray, gated: bool) -> dict[str, np.ndarray]:
+    """Return the probe's gates or its orders of moments, and each channel's place among them."""
+    name, listed = "orders", layout.numbers("timeDelays" if gated else "momentOrders").ravel()
+    if gated:
+        widths = (
+            layout.numbers("timeDelayWidths").ravel() if layout.filled("timeDelayWidths") else np.zeros(1)
+        )
+        if len(widths) not in (1, len(listed)) or widths.min() < 0:
+            raise InputError(
+                f"{layout.at('timeDelayWidths')}: must hold a positive width for each of the "
+                f"{len(listed)} timeDelays"
+            )
+        name, listed = "gates", np.column_stack(np.broadcast_arrays(listed, widths))
+    return {name: listed, "slots": np.where(timed, channels.index("dataTypeIndex", len(listed), timed), -1)}
 
 
 def is_flat(probe: Probe) -> bool:
@@ -222,11 +248,11 @@ def _read_types(data: Group, densities: bool) -> tuple[_Channels, np.ndarray, np
     logarithmic = np.array([densities and label.lower() in ("od", "dod") for label in labels])
     logarithmic &= not np.isin(kind, (CONTINUOUS, AMPLITUDE)).any()
     kind = np.where(logarithmic, CONTINUOUS, kind)
-    if not np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE)).any():
+    if not np.isin(kind, (CONTINUOUS, AMPLITUDE, PHASE, GATED, MOMENTS)).any():
         label = f", {quoted(labels[0])}" if labels[0] else ""
         raise InputError(
             f"{data.path}: {_OTHER_TYPES.get(int(kind[0]), 'unknown')} data (dataType {stated[0]}{label}) "
-            "are not supported; export raw continuous-wave or frequency-domain intensities"
+            "are not supported; export raw intensities, gates or moments"
             + (", or optical densities" if densities else "")
         )
     return channels, kind, logarithmic

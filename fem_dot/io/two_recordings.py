@@ -20,7 +20,7 @@ _MOVED_MM = 1.0
 
 def against(data: OptodeData, recording: Recording, reference: OptodeData, earlier: Recording) -> OptodeData:
     """The data of `recording`, with those of `earlier` as a reference at the same unit, power and gain."""
-    data = noted(with_reference(data, reference), *_probe_notes(recording, earlier))
+    data = noted(with_reference(data, reference), *probe_notes(recording, earlier))
     assert data.reference_amplitude is not None and data.amplitude is not None
     ours, theirs = (_columns(data, each) for each in (recording, earlier))
     # The reference's notes already name its dark channels, by their labels.
@@ -43,7 +43,7 @@ def against(data: OptodeData, recording: Recording, reference: OptodeData, earli
 
 def _columns(data: OptodeData, recording: Recording) -> np.ndarray:
     """For each channel of the data, the recording's column of amplitudes, or -1."""
-    columns = amplitude_columns(recording, data.frequency_mhz)[1]
+    columns = amplitude_columns(recording, float(data.frequency_mhz))[1]
     keys = np.column_stack([recording.wavelength_nm, recording.links])[columns]
     found = rows.matching(channel_keys(data), keys)
     return np.where(found >= 0, columns[found], -1)
@@ -81,7 +81,7 @@ def _at_same_settings(
     return noted(_scaled(data, factor), f"{start}, so its amplitudes are scaled in proportion{doubt}")
 
 
-def _probe_notes(recording: Recording, earlier: Recording) -> list[str]:
+def probe_notes(recording: Recording, earlier: Recording) -> list[str]:
     """Channels are matched by index, which is wrong if the two files number their optodes differently."""
     for end, word in enumerate(("sources", "detectors")):
         first, second = (getattr(each.probe, word).positions for each in (recording, earlier))

@@ -47,8 +47,8 @@ def window_data(
         notes.append(f"{name}: {cause}; [optics] frequency_mhz takes its place")
     if wavelength_nm:
         columns = columns[among(name, recording.wavelength_nm[columns], np.atleast_1d(wavelength_nm))]
-    during = _samples(recording, window, stimulus, "window")
-    before = None if baseline is None else _samples(recording, baseline, stimulus, "baseline")
+    during = samples_in(recording, window, stimulus, "window")
+    before = None if baseline is None else samples_in(recording, baseline, stimulus, "baseline")
     layout = recording.links[columns], recording.wavelength_nm[columns], recording.probe
     dark = np.zeros(len(columns), dtype=bool)
     for samples in (during,) if before is None else (during, before):
@@ -85,6 +85,14 @@ def window_data(
     turns = np.exp(1j * phase[before])
     spread = _noise(np.angle(turns * np.conj(_mean(turns))), len(during))
     return replace(data, noise=noise, phase_noise_deg=None if spread is None else float(np.degrees(spread)))
+
+
+def frequencies_of(recording: Recording, wanted: float | Sequence[float] | None) -> Sequence[float | None]:
+    """Return the frequencies to read: the wanted ones, or else all that are modulated."""
+    if wanted is not None:
+        return np.unique(wanted).tolist()
+    present = np.unique(recording.frequency_mhz[recording.data_type == AMPLITUDE]).tolist()
+    return present if len(present) > 1 else [None]
 
 
 def amplitude_columns(recording: Recording, wanted: float | None) -> tuple[float, np.ndarray]:
@@ -134,9 +142,10 @@ def _phases(
     return np.where(found >= 0, lags[:, found], np.nan)
 
 
-def _samples(
+def samples_in(
     recording: Recording, span: Sequence[float] | None, stimulus: str | None, name: str
 ) -> np.ndarray:
+    """Return the samples in a span of seconds, which `name` calls a window or a baseline, or else all."""
     time, path = recording.time, recording.path
     if span is None:
         if stimulus is not None:

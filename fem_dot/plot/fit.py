@@ -1,4 +1,4 @@
-"""`fit.png`: measured against fitted data, a row for each measured quantity."""
+"""`fit.png`: measured against fitted data, a row for each measured quantity, below any curves."""
 
 import csv
 import re
@@ -10,23 +10,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_dot.errors import InputError
-from fem_dot.io.summary import FIT, FIT_FIGURE
-from fem_dot.plot.style import INK, house_style, save_figure
+from fem_dot.io.summary import FIT, FIT_CURVES, FIT_FIGURE
+from fem_dot.plot.curves import draw_curves, read_curves
+from fem_dot.plot.style import FAINT, FITTED, INK, MEASURED, house_style, save_figure
 from fem_dot.plot.view import verdict
 
 COLUMNS = ("measured", "fitted", "background", "std", "used")
 WAVELENGTH = re.compile(r" at \S+ nm$")
 """Taken off a quantity's name, so that all wavelengths share a row."""
-MEASURED, FITTED, FAINT = "#56b4e9", "#a83200", "#bbbbbb"
+TOTALS = "ln photons"
+"""These get no row where each channel's own gain has made the background match them."""
+ROW_INCHES, CURVES_INCHES = 3.0, 4.0
 
 
 def draw_fit(folder: Path, summary: dict[str, Any]) -> None:
     quantities = _read(folder / FIT)
+    if TOTALS in quantities and np.allclose(*quantities[TOTALS][[0, 2]], rtol=0, atol=1e-9, equal_nan=True):
+        del quantities[TOTALS]
     if not quantities:
         return
     with house_style():
-        figure = Figure(figsize=(11.5, 0.5 + 3 * len(quantities)), layout="constrained")
-        grid = figure.subplots(len(quantities), 3, squeeze=False, width_ratios=(1, 2.2, 1))
+        heights = CURVES_INCHES * (FIT_CURVES in summary.get("files", ())), ROW_INCHES * len(quantities)
+        figure = Figure(figsize=(11.5, 0.5 + sum(heights)), layout="constrained")
+        below: Any = figure
+        if heights[0]:
+            above, below = figure.subfigures(2, height_ratios=heights)
+            draw_curves(above, read_curves(folder / FIT_CURVES))
+        grid = below.subplots(len(quantities), 3, squeeze=False, width_ratios=(1, 2.2, 1))
         for (left, middle, right), (label, columns) in zip(grid, quantities.items(), strict=True):
             measured, fitted, background, std, used = columns
             good = (used > 0) & np.isfinite(measured - fitted)
@@ -38,7 +48,7 @@ def draw_fit(folder: Path, summary: dict[str, Any]) -> None:
             middle.set(xlabel="datum", ylabel=f"{label} − background")
             noisy = good & (std > 0)
             _plot_residuals(right, (measured - fitted)[noisy] / std[noisy])
-        for axes in grid.flat:
+        for axes in figure.axes:
             axes.spines[["top", "right"]].set_visible(False)
         figure.suptitle(verdict(summary), fontsize=11)
         save_figure(figure, folder / FIT_FIGURE)

@@ -10,6 +10,7 @@ from fem_dot.io.atomic import replacing
 
 DOTS_PER_INCH = 150
 INK = "#333333"
+MEASURED, FITTED, FAINT = "#56b4e9", "#a83200", "#bbbbbb"
 VEIL = "#808080", 0.55
 """The colour and the opacity of what covers the places that the data cannot see."""
 DIVERGING = "RdBu_r"
