@@ -12,11 +12,12 @@ from fem_dot.case.body import Body, build_shape, check_shape, read_body
 from fem_dot.case.coefficients import KIND_NAMES, build_coefficients
 from fem_dot.case.document import given_keys, read_document
 from fem_dot.case.electrodes import read_electrical
+from fem_dot.case.excitation import with_modelled_excitation
 from fem_dot.case.index import with_index
 from fem_dot.case.optics import read_optical
 from fem_dot.case.schema import PER_COEFFICIENT, CaseFile, MeshTable, allow_only
 from fem_dot.case.shell import shell_under
-from fem_dot.data import CurveData, Data, LightData
+from fem_dot.data import CurveData, Data, FluorescenceData, LightData
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
@@ -78,6 +79,8 @@ def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Cas
     settings = build_settings(path, case)
     case, body, data = assemble(comm, path, case, measured=True)
     assert data is not None
+    if isinstance(data, FluorescenceData) and data.amplitude is None:
+        data = with_modelled_excitation(body, data, build_coefficients(path, case, body, data))
     problem = Problem(body.mesh, data, build_coefficients(path, case, body, data), regions=body.regions)
     exports = case.output.exports
     if exports is None:

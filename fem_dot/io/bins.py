@@ -75,7 +75,10 @@ def on_common_bins(data: CurveData, reference: CurveData) -> tuple[CurveData, Cu
     times = np.sort(np.concatenate([each.time_ps for each in both]))
     times = times[np.append(True, np.diff(times) > reach)]
     places = [np.searchsorted(times, each.time_ps, side="right") - 1 for each in both]
-    if any((np.diff(own) != 1).any() for own in places) or len(np.intersect1d(*places)) < FEWEST_BINS:
+    if (
+        any((np.diff(own) != 1).any() for own in places)
+        or len(np.intersect1d(places[0], places[1])) < FEWEST_BINS
+    ):
         spans = [f"{len(t)} from {t[0]:g} to {t[-1]:g} ps" for t in (reference.time_ps, data.time_ps)]
         raise InputError(
             f"{reference.origin.name}: the reference must have the bins of {data.origin.name}, "

@@ -75,6 +75,8 @@ def with_reference[D: LightData](data: D, reference: LightData) -> D:
     found = rows.matching(channel_keys(data), channel_keys(reference))
     rows.check_overlap(found, data.origin, name)
     ours, theirs = per_channel(data), per_channel(reference)
+    if lacking := [key for key in ("amplitude", "emission_amplitude") if (key in ours) != (key in theirs)]:
+        raise InputError(f"{name}: only one of the reference and {own} gives the {lacking[0]}")
     if "moments" in ours and ours["moments"].shape[1] != theirs["moments"].shape[1]:
         raise InputError(f"{name}: only one of the reference and {own} gives variances")
     values: dict[str, Any] = {f"reference_{n}": rows.matched(theirs[n], found) for n in _VALUES if n in ours}

@@ -226,17 +226,14 @@ def read_paa(path: Path | str, instrument: NirfastSet) -> OptodeData:
 
 
 def _read_fluorescence(header: str, words: list[str], body: Lines, instrument: NirfastSet) -> OptodeData:
-    """Read columns by their names. A file without the emission gives the excitation's amplitudes alone."""
+    """Read columns by their names. A file may lack the emission, or if it is calibrated the excitation."""
     if twice := [word for word in words if words.count(word) > 1]:
         raise InputError(f"{header}: column {quoted(twice[0])} appears twice")
-    if "xamplitude" not in words:
-        raise InputError(
-            f"{header}: missing column 'xamplitude'; the yield is found from the emission over the "
-            "excitation, so the file must hold both"
-        )
+    if not (lights := [word for word in ("xamplitude", "flamplitude") if word in words]):
+        raise InputError(f"{header}: missing columns 'xamplitude' and 'flamplitude'")
     values = body.grid((len(words),), missing=True)
     column = dict(zip(("det" if word == "detector" else word for word in words), values.T, strict=True))
-    used = ~np.isnan(column["xamplitude"])
+    used = ~np.isnan(column[lights[0]])
     if "active" in column:
         used &= _flags(column["active"], body)
     if "source" not in column:
@@ -253,8 +250,8 @@ def _read_fluorescence(header: str, words: list[str], body: Lines, instrument: N
         instrument.probe,
         links[used],
         rows.origin_of(body.origin, used),
-        amplitude=kept["xamplitude"],
-        phase=kept.get("xphase"),
+        amplitude=kept.get("xamplitude"),
+        phase=kept.get("xphase") if "xamplitude" in kept else None,
         emission_amplitude=kept.get("flamplitude"),
         emission_phase=kept.get("flphase"),
     )

@@ -195,7 +195,9 @@ def write_optodes(path: Path | str, sources: Optodes, detectors: Optodes) -> Non
 def channel_columns(data: LightData) -> dict[str, np.ndarray]:
     """Return the columns that name each channel, with optodes numbered as by `write_optodes`."""
     arrays = light.per_channel(data)
-    spectrum = {key: arrays[key] for key in ("wavelength_nm", "frequency_mhz") if key in arrays}
+    spectrum: dict[str, np.ndarray] = {
+        key: arrays[key] for key in ("wavelength_nm", "frequency_mhz") if key in arrays
+    }
     return {"source": data.links[:, 0] + 1, "detector": data.links[:, 1] + 1, **spectrum}
 
 

@@ -25,7 +25,7 @@ ROW_INCHES, CURVES_INCHES = 3.0, 4.0
 
 def draw_fit(folder: Path, summary: dict[str, Any]) -> None:
     quantities = _read(folder / FIT)
-    if TOTALS in quantities and np.allclose(*quantities[TOTALS][[0, 2]], rtol=0, atol=1e-9, equal_nan=True):
+    if TOTALS in quantities and not (np.abs(quantities[TOTALS][0] - quantities[TOTALS][2]) > 1e-9).any():
         del quantities[TOTALS]
     if not quantities:
         return
@@ -34,7 +34,8 @@ def draw_fit(folder: Path, summary: dict[str, Any]) -> None:
         figure = Figure(figsize=(11.5, 0.5 + sum(heights)), layout="constrained")
         below: Any = figure
         if heights[0]:
-            above, below = figure.subfigures(2, height_ratios=heights)
+            rows = figure.add_gridspec(2, height_ratios=heights)
+            above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
             draw_curves(above, read_curves(folder / FIT_CURVES))
         grid = below.subplots(len(quantities), 3, squeeze=False, width_ratios=(1, 2.2, 1))
         for (left, middle, right), (label, columns) in zip(grid, quantities.items(), strict=True):

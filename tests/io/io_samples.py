@@ -7,11 +7,23 @@ import meshio
 import numpy as np
 import scipy.io
 
-from fem_dot.io import cauchy, channel_tables, electrodes, nirfast_data, optodes, snirf, tanks, toast, windows
+from fem_dot.io import (
+    cauchy,
+    channel_tables,
+    electrodes,
+    flight,
+    nirfast_data,
+    optodes,
+    snirf,
+    tanks,
+    toast,
+    windows,
+)
 from fem_dot.io.mesh import read_mesh
 
 POINTS = np.array([[0.0, 0.0], [4.0, 0.0], [4.0, 4.0], [0.0, 4.0], [1.0, 2.0]])
 CELLS = np.array([[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]])
+PULSE = [1, 2, 40, 300, 210, 90, 30, 8, 2]
 
 TEXTS = {
     "boundary.csv": "experiment,x,y,flux,value\n"
@@ -20,6 +32,13 @@ TEXTS = {
     "source,1,0.0,1.5,0.5\nsource,2,4.0,1.5,0.5\ndetector,1,1.5,0.0,0\ndetector,2,1.5,4.0,0\n",
     "channels.csv": "source,detector,amplitude,phase_deg,wavelength_nm\n"
     "1,1,0.02,7.5,690\n1,2,0.0005,27.25,690\n2,1,0.003,12.5,690\n2,2,0.0001,40.5,830\n",
+    "curves.csv": "source,detector,time_ps,counts\n"
+    + "".join(f"1,{d},{50 + 100 * t},{d * n}\n" for d in (1, 2) for t, n in enumerate(PULSE)),
+    "response.csv": "time_ps,counts\n25,2\n75,900\n125,4000\n175,700\n225,3\n",
+    "moments.csv": "source,detector,counts,mean_time_ps,variance_ps2\n"
+    "1,1,25000,850.5,90000\n1,2,1200,1400.25,160000.5\n2,1,18000,900.5,95000\n",
+    "emission.csv": "source,detector,amplitude,phase_deg,emission_amplitude,emission_phase_deg\n"
+    "1,1,0.02,7.5,0.0004,30.5\n1,2,0.0005,27.25,0.00003,61.5\n2,1,0.003,12.5,0.0001,40.25\n",
     "extinction.csv": "wavelength_nm,HbO,Hb\n690,0.07,0.5\n830,0.22,0.16\n",
     "electrodes.csv": "id,x,y,width\n1,1.0,0.0,0.25\n2,0.0,1.0,0.25\n3,-1.0,0.0,0.25\n4,0.0,-1.0,0.5\n",
     "quadrupoles.csv": "a,b,m,n,voltage,current\n1,2,3,4,-0.5,2.0\n2,3,4,1,-0.25,1.0\n1,2,4,1,0.75,1.0\n",
@@ -129,6 +148,10 @@ def read(path):
         return channel_tables.read_channels(
             folder / "channels.csv", optodes.read_optodes(folder / "optodes.csv")
         )
+    if name in ("curves.csv", "response.csv", "moments.csv", "emission.csv"):
+        probe = optodes.read_optodes(folder / "optodes.csv")
+        data = channel_tables.read_channels(folder / name.replace("response", "curves"), probe, emission=True)
+        return flight.with_response(data, path, probe) if name == "response.csv" else data
     if name == "extinction.csv":
         return optodes.read_extinction(path)
     if path.suffix == ".csv":

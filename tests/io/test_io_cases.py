@@ -152,8 +152,8 @@ def test_a_probe_that_is_flat_but_for_microns_gets_a_slab(load, tmp_path, height
     places = {"probe/sourcePos3D": [[0, 0, 1.0]], "probe/detectorPos3D": [[2, 0, 1 + height], [0, 3, 1.0]]}
     write_snirf(tmp_path / "run.snirf", np.ones((2, 2)), [1, 1], [1, 2], changes=places)
     if height > 0.1:
-        with pytest.raises(InputError, match="is not flat"):
-            load(SNIRF)
+        case = load(SNIRF.replace("20", "6"))
+        assert "the body is a shell" in notes(case) and {*case.problem.regions.x.array} == {1, 2, 3}
     else:
         problem = load(SNIRF).problem
         assert {*problem.data.detectors.positions[:, 2], problem.mesh.geometry.x[:, 2].max()} == {10}

@@ -68,7 +68,8 @@ def test_stimuli_milliseconds_and_a_three_dimensional_probe(tmp_path):
     "kind, changes, message",
     [
         (99999, {}, "processed .* not supported"),
-        (301, {}, "time-domain moment .* not supported"),
+        (351, {}, "time-domain fluorescence moment .* not supported"),
+        (301, {}, "probe/momentOrders: is missing"),
         (1, {"metaDataTags/LengthUnit": "inch"}, "LengthUnit: unit 'inch'"),
         (1, {"probe/sourcePos2D": None}, "sourcePos2D: is missing"),
         (1, {"data1/measurementList1/sourceIndex": 0}, "channel 1: sourceIndex"),
