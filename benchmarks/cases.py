@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import own_cases
 from bench import Bench
-from processes import Run, best_of, measure
+from processes import best_of, measure
 from tables import progress, say, table
 
 WEIGHT_CASES = ("example-3-eight", "example-1-exact", "both-signs", "ring-cw")
@@ -53,11 +53,10 @@ def external_imperfect(bench: Bench) -> None:
 
 def _rows(bench: Bench, names: Sequence[str], plain: str | None = None) -> list[dict[str, object]]:
     """Return a row a case. With `plain`, which comes first, a case on the same mesh has its time over it."""
-    rows, runs = [], dict[str, Run]()
-    for name in names:
-        case = bench.case(name)
-        # The first of two runs may have to compile forms.
-        run = runs[name] = best_of({name: bench.job(name, case)}, min(bench.repeats, 2))[name]
+    rows, cases = [], {name: bench.case(name) for name in names}
+    # The first of two runs may have to compile forms.
+    runs = best_of({name: bench.job(name, case) for name, case in cases.items()}, min(bench.repeats, 2))
+    for name, run in runs.items():
         summary = run.summary
         verdict = "ambiguous" if summary["ambiguous"] else summary["prior"]["chosen"]
         row = {
@@ -68,7 +67,7 @@ def _rows(bench: Bench, names: Sequence[str], plain: str | None = None) -> list[
             "wall (s)": f"{run.seconds:.1f}",
         }
         if plain:
-            alike = case["mesh"] == bench.case(plain)["mesh"]
+            alike = cases[name]["mesh"] == cases[plain]["mesh"]
             row["time over plain's"] = run.seconds / runs[plain].seconds if alike else None
             errors = summary["model_error"].items()
             found = [f"{key} {e['amplitude']:.2g}" for key, e in errors if e["estimated"] and e["amplitude"]]

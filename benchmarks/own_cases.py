@@ -166,6 +166,7 @@ def _imperfect(name: str, folder: Path, quick: bool) -> None:
         "mua": {"background": "fit"},
         "musp": {"background": "fit"},
         "data": files | {"noise": data.noise, "phase_noise_deg": data.phase_noise_deg},
+        "output": {"truth": "truth.toml"},
     }
     (folder / "case.toml").write_text(tomli_w.dumps(tables))
     truth = {key: {"inclusions": list(map(asdict, listed))} for key, listed in body.truth.items()}

@@ -15,6 +15,8 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 LONG_RUN_SECONDS = 30.0
 """A run this long is not repeated: neither a cold cache nor timing noise is a large share of it."""
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
+"""MPICH waits by spinning, which starves the other ranks when they outnumber the cores."""
 
 
 class Failed(Exception):
@@ -68,8 +70,13 @@ def environment() -> dict[str, str]:
     return dict(os.environ)
 
 
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def measure(job: Job) -> Run:
-    launcher = []
+    launcher, variables = [], environment() | (YIELDING if job.ranks > cores() else {})
     if job.ranks > 1:
         path = os.pathsep.join([str(Path(job.python).parent), os.environ["PATH"]])
         launcher = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(job.ranks)]
@@ -78,7 +85,7 @@ def measure(job: Job) -> Run:
         command = [str(word) for word in (*launcher, *wrapper, job.python, *job.arguments)]
         start = time.perf_counter()
         done = subprocess.run(
-            command, capture_output=True, text=True, stdin=subprocess.DEVNULL, env=environment()
+            command, capture_output=True, text=True, stdin=subprocess.DEVNULL, env=variables
         )
         seconds = time.perf_counter() - start
         if done.returncode:

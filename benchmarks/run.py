@@ -37,6 +37,7 @@ EXTERNAL = {
     "optics": "optics.run",
     "head": "recordings.head",
     "measured-recordings": "measured_recordings.run",
+    "picture": "picture.run",
 }
 """Only these need other people's data."""
 GROUPS = {

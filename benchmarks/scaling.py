@@ -7,21 +7,21 @@ import meshio
 import numpy as np
 import own_cases
 from bench import WARM_UP_CELLS, Bench
-from processes import Run, best_of, measure
-from tables import cores, say, stages, table
+from processes import Run, best_of, cores, measure
+from tables import say, stages, table
 
-ADI_STEPS = 50
+ADI_STEPS, QUICK_STEPS = 50, 3
 SQUARE, SLAB = "example-3-eight", "slab"
 TINY_CELLS = [12, 12]
 LARGE_CELLS = [84, 84, 42]
 
 
 def adi(bench: Bench) -> None:
-    rows = []
-    for name in ("example-1-exact", "example-3-exact", SQUARE):
+    rows, steps = [], QUICK_STEPS if bench.quick else ADI_STEPS
+    for name in (SQUARE,) if bench.quick else ("example-1-exact", "example-3-exact", SQUARE):
         bench.warm_up(name)
         bench.warm_up(name, method="adi")
-        cases = {"default": bench.case(name), "adi": bench.case(name, method="adi", max_iterations=ADI_STEPS)}
+        cases = {"default": bench.case(name), "adi": bench.case(name, method="adi", max_iterations=steps)}
         runs = best_of({key: bench.job(f"{name}-{key}", case) for key, case in cases.items()}, bench.repeats)
         rows += [
             {
@@ -34,7 +34,7 @@ def adi(bench: Bench) -> None:
             }
             for key, run in runs.items()
         ]
-    say(f"The default method against at most {ADI_STEPS} ADI steps.")
+    say(f"The default method against at most {steps} ADI steps.")
     table(rows)
 
 
@@ -100,7 +100,9 @@ def ranks(bench: Bench) -> None:
         ("gauss-newton", 3, None),
         ("adi", 3, None),
     ):
-        case = bench.case(SQUARE, cells, method=method)
+        case = bench.case(
+            SQUARE, cells, method=method, **({"max_iterations": QUICK_STEPS} if bench.quick else {})
+        )
         one, many = (measure(bench.job(f"{method}-{n}-of-{count}", case, n)) for n in (1, count))
         rows.append(
             {

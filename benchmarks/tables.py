@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import psutil
-from processes import Run
+from processes import Run, cores
 
 
 def say(text: str) -> None:
@@ -51,12 +51,8 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return (
-        f"{names[0] if names else platform.machine()}, {cores()} cores, "
+        f"{names[0] if names else platform.machine()}, {cores()} core{'s' * (cores() > 1)}, "
         f"{psutil.virtual_memory().total / 1e9:.0f} GB, {platform.system()}; "
         f"Python {platform.python_version()}, NumPy {version('numpy')}, SciPy {version('scipy')}; "
         f"one thread a rank; load average {os.getloadavg()[0]:.1f} at the start."
     )
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -9,13 +9,32 @@ import pytest
 MPI_TIME_LIMIT = 300
 
 
+class Sets(Path):
+    """This folder holds sets of outside data. A test skips if it asks for a set that is not there.
+
+    A file that is missing within a set still fails its test.
+    """
+
+    def with_segments(self, *segments):
+        return Path(*segments)
+
+    def __truediv__(self, name):
+        first, *rest = Path(name).parts
+        folder = Path(self, first)
+        if not folder.exists():
+            pytest.skip(f"FEM_DOT_SHARED has no {first} (see docs/data.md)")
+        if first == "data":
+            return Sets(folder) / Path(*rest) if rest else Sets(folder)
+        return folder.joinpath(*rest)
+
+
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of acceptance cases and other people's data, which is not part of the project."""
+    """The folder of outside cases and other people's data, which is not part of the project."""
     folder = os.environ.get("FEM_DOT_SHARED")
-    if not folder or not (Path(folder) / "cases").is_dir():
-        pytest.skip("FEM_DOT_SHARED does not name the folder of external cases")
-    return Path(folder).resolve()
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("FEM_DOT_SHARED names no folder of outside data (see docs/data.md)")
+    return Sets(Path(folder).resolve())
 
 
 @pytest.fixture(scope="session")

@@ -71,7 +71,7 @@ def test_a_recorded_response_to_a_stimulus(shared, tmp_path):
     (tmp_path / "case.toml").write_text(
         "[mesh]\ncell_size = 7.0\n[mua]\nbackground = 0.01\nbounds = [0.002, 0.05]\n"
         "[musp]\nbackground = 1.0\nknown = true\n"
-        f"[data]\nfile = '{shared}/data/snirf/neuro_run01.snirf'\nwavelength_nm = 830\n"
+        f"[data]\nfile = '{shared / 'data/snirf/neuro_run01.snirf'}'\nwavelength_nm = 830\n"
         "stimulus = '1'\nwindow = [4, 10]\nbaseline = [-4, 0]\n"
     )
     data = load_case(tmp_path / "case.toml").problem.data
