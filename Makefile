@@ -2,6 +2,7 @@
 # make demo   reconstruct an example of the paper on two MPI ranks, and draw it
 # make test   run the tests, serial and under MPI
 # make lint   run ruff and mypy
+# make docs   build the manual as a site in build/site; any warning fails
 #
 # PYTHON=/path/to/python chooses the interpreter; by default one that is new enough is found.
 
@@ -12,7 +13,7 @@ OUT ?= out/demo
 WORKERS ?= 2
 PYTEST_FLAGS ?=
 
-.PHONY: demo venv test lint
+.PHONY: demo venv test lint docs
 .DEFAULT_GOAL := demo
 
 venv: $(READY)
@@ -42,3 +43,6 @@ lint: venv
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: venv
+	$(BIN)/mkdocs build --strict

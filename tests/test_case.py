@@ -278,7 +278,7 @@ def test_a_nirfast_set_brings_optodes_index_backgrounds_and_spectra(load, shared
 
 
 def test_a_tank_brings_its_mesh(load, shared):
-    problem = load(text=f"[data]\nfile = '{shared}/data/ktc2023/data1.mat'\nlevel = 7\n").problem
+    problem = load(text=f"[data]\nfile = '{shared / 'data/ktc2023/data1.mat'}'\nlevel = 7\n").problem
     assert np.isfinite(problem.data.voltages).sum() == 513
     assert np.linalg.norm(problem.mesh.geometry.x, axis=1).max() == pytest.approx(0.115)
 
@@ -286,7 +286,7 @@ def test_a_tank_brings_its_mesh(load, shared):
 def test_a_flat_snirf_probe_gets_a_slab(load, shared):
     text = (
         "[mesh]\ncell_size = 10\n[mua]\nbackground = 'fit'\n[musp]\nbackground = 1\nknown = true\n[data]\n"
-        f"file = '{shared}/data/snirf/neuro_run01.snirf'\n"
+        f"file = '{shared / 'data/snirf/neuro_run01.snirf'}'\n"
         "window = [60, 70]\nbaseline = [0, 50]\nwavelength_nm = 830"
     )
     problem = load(text=text).problem

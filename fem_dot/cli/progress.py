@@ -43,7 +43,7 @@ def plain(line: str) -> None:
 
 @contextmanager
 def shown(plan: Mapping[str, str]) -> Iterator[Callable[[str], None]]:
-    """Show the stages of a plan while the context lasts, and yield a function that takes lines of progress."""
+    """Show the stages of a plan while the context lasts, and yield a function that prints progress."""
     if MPI.COMM_WORLD.rank != 0 or not sys.stderr.isatty():
         yield plain
         return
