@@ -53,6 +53,8 @@ nav:
   - Tutorials:
       - researcher.md
       - your-data.md
+      - time-of-flight.md
+      - fluorescence.md
       - electrodes.md
       - brain.md
       - chest.md

@@ -60,3 +60,8 @@ def test_links_resolve(page):
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in fem_dot.__all__ if f"`{name}" not in reference] == []
+
+
+def test_every_public_name_is_in_the_api_reference():
+    listed = re.findall(r"^::: fem_dot\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(fem_dot.__all__)
