@@ -32,10 +32,14 @@ class System:
         self._pending, self._failures, self._waiting = False, 0, 0
         self.factorisations = 0
 
-    def factor(self) -> None:
-        """Take up the matrix's present values, which may be overwritten."""
+    def factor(self, *, local: bool = False) -> None:
+        """Take up the matrix's present values, which may be overwritten.
+
+        If the change is `local`, it may be solved on the old factors, to the accuracy of an `Update`.
+        """
         self._waiting -= 1
-        self._pending = self._update is not None and self._waiting < 0 and self._update.take(self.matrix)
+        local = local and self._waiting < 0
+        self._pending = local and self._update is not None and self._update.take(self.matrix)
         if not self._pending:
             self._factor()
 
@@ -117,13 +121,13 @@ class TriangularSystem:
         ]
         self._factored: dict[int, PETSc.Mat] = {}
 
-    def factor(self) -> None:
-        """Take up the matrix's present values."""
+    def factor(self, *, local: bool = False) -> None:
+        """Take up the matrix's present values, as `System.factor` does."""
         for stage, (rows, system) in enumerate(zip(self._sets, self._systems, strict=True)):
             block, before = self.matrix.createSubMatrix(rows, rows), self._factored.get(stage)
             if before is None or not block.equal(before):
                 block.copy(system.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                system.factor()
+                system.factor(local=local)
             if before is not None:
                 before.destroy()
             self._factored[stage] = block

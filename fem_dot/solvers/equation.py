@@ -57,6 +57,7 @@ class Equation:
         self._assembled = create_matrix(self._operator)
         self._change: PETSc.Mat | None = None
         self._base: dict[str, np.ndarray] = {}
+        self._surroundings = np.zeros(0)
         self._penalty = None if penalty is None else self.layout.gram(penalty)
         self._solver: System | TriangularSystem | None = None
         self._values: Mapping[str, np.ndarray] | None = None
@@ -77,7 +78,7 @@ class Equation:
         self._lifted = None if self._lifts is None else multiply(matrix, self._lifts)
         if self._lifts is not None:
             matrix.zeroRowsColumns(self.layout.global_indices[self._constrained].astype(PETSc.IntType))
-        self._solver.factor()
+        self._solver.factor(local=len(terms) > 1 and self._penalty is None)
         if self.load_varies:
             self._loads = None
 
@@ -111,6 +112,7 @@ class Equation:
         cells = self._changed_cells(values)
         if cells is None:
             self._base = {name: np.array(values[name]) for name in self.q}
+            self._surroundings = self._all_but_q()
             self._assembled.zeroEntries()
             self._add(self._assembled, self._operator, values)
             return [self._assembled]
@@ -130,7 +132,14 @@ class Equation:
             return None
         nodes = np.any([values[name] != self._base[name] for name in self.q], axis=0)
         cells = nodes[next(iter(self.q.values())).function_space.dofmap.list.T].any(axis=0)
-        return cells if total(mesh.comm, np.count_nonzero(cells)) < count / 4 else None
+        changed = np.count_nonzero(cells) if np.array_equal(self._all_but_q(), self._surroundings) else count
+        return cells if total(mesh.comm, changed) < count / 4 else None
+
+    def _all_but_q(self) -> np.ndarray:
+        """Return all else that the operator depends on and that may change, such as contact impedances."""
+        others = [each.x.array for each in self.operator.coefficients() if each not in set(self.q.values())]
+        constants = [each.value for each in self.operator.constants()]
+        return np.concatenate([np.ravel(each) for each in (self.space.mesh.geometry.x, *others, *constants)])
 
     def _add(self, matrix: PETSc.Mat, form: fem.Form, values: Mapping[str, np.ndarray]) -> None:
         for name, function in self.q.items():

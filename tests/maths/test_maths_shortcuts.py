@@ -23,7 +23,7 @@ from fem_dot.inversion.sampling import refocused_index
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.dolfinx_private import restricted
 from fem_dot.solvers import forward as forward_module
-from fem_dot.solvers import sensitivity
+from fem_dot.solvers import equation, sensitivity
 
 KINDS = ["cauchy-3d", "cw", "modulated", "electrodes", "fluorescence modulated"]
 
@@ -101,8 +101,21 @@ def test_a_change_that_the_basis_cannot_hold_is_factored(monkeypatch):
     with forward_of(mesh, data, background) as forward:
         expected = forward.solve(changed).predicted
     monkeypatch.setattr(systems, "COSTLY", 0)
+    monkeypatch.setattr(equation, "MANY_CELLS", 0)
     monkeypatch.setattr(LinearSolver, "worth", lambda _: 1)
     with forward_of(mesh, data, background) as forward:
         forward.solve(plain)
         assert forward.solve(changed).predicted == pytest.approx(expected, abs=1e-11)
         assert forward.equation._solver._failures == 1
+
+
+def test_new_contact_impedances_are_no_local_change(monkeypatch):
+    found = []
+    for many in (10**9, 0):
+        monkeypatch.setattr(equation, "MANY_CELLS", many)
+        mesh, data, background = case("electrodes")
+        with forward_of(mesh, data, background) as forward:
+            before = forward.solve(medium(mesh, background)).predicted
+            forward.measurements.set_impedances(3 * forward.measurements._impedances)
+            found.append(forward.solve(medium(mesh, background)).predicted - before)
+    assert np.abs(found[0]).max() > 0 and found[1] == pytest.approx(found[0])
