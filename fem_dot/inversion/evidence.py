@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sparse
 from scipy.optimize import nnls
 
 # A component is kept if it raises the log evidence by this much, which noise does once in four hundred times.
@@ -64,6 +65,10 @@ class Component:
     def rows(self, used: np.ndarray) -> "Component":
         """Return the component of the data that `used` marks."""
         return self if used.all() else Component(self.columns[used], self.variances[used])
+
+    def averaged(self, bins: sparse.csr_array) -> "Component":
+        """Return the component of the means that the rows of `bins` take, no two of which share a datum."""
+        return Component(bins @ self.columns, bins.power(2) @ self.variances)
 
 
 class Covariance:

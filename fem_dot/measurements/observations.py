@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sparse
 
 # More would not fit on a line or two; fit.csv shows them all.
 LISTED_CHANNELS = 12
@@ -28,6 +29,8 @@ class Observations:
     """The place at which each datum is measured."""
     channels: np.ndarray | None = None
     """Data with the same number fail together. None means that no datum is ever left out as an outlier."""
+    bins: sparse.csr_array | None = None
+    """Rows that average neighbours, if the data are so dense that those means tell their errors as well."""
     notes: tuple[str, ...] = ()
     """Warnings of the data that were left out or corrected."""
 

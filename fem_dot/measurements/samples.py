@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from fem_dot.algebra.dense import farthest_points
 from fem_dot.data import PointData
 from fem_dot.errors import InputError, Origin
+from fem_dot.geometry.distribute import bisect
 from fem_dot.geometry.locate import Location, evaluation_matrix, locate
 from fem_dot.geometry.surface import Projection, Surface
 from fem_dot.measurements.base import Acquisition, Measurements, with_values
@@ -24,6 +25,8 @@ CURVE_MODES = 56
 SURFACE_MODES = 160
 # A mode's Gaussian is this many spacings of the centres wide: smooth, yet far from linearly dependent.
 MODE_WIDTH = 1.5
+# Errors are estimated from means of neighbouring samples, if an experiment has twice this many for a mode.
+BINS_PER_MODE = 6
 
 
 class Samples(Measurements):
@@ -65,6 +68,7 @@ class Samples(Measurements):
             groups=experiment,
             labels={"quantity": quantity, "source": experiment + 1, "detector": point + 1},
             positions=points[point],
+            bins=_bins(points[point], experiment * values.shape[2] + component, BINS_PER_MODE * modes),
         )
 
     @abstractmethod
@@ -194,6 +198,18 @@ def _projection(
     modes = sparse.vstack(rows, format="csr")
     masks = [sparse.diags_array(np.isin(np.arange(modes.shape[0]), mine).astype(float)) for mine in used]
     return modes, sparse.block_diag([modes.T @ mask for mask in masks], format="csr")[valid.ravel()]
+
+
+def _bins(points: np.ndarray, series: np.ndarray, count: int) -> sparse.csr_array | None:
+    """Return rows that average each series over `count` groups of neighbours, unless none is dense."""
+    if np.bincount(series).max() < 2 * count:
+        return None
+    members = [np.flatnonzero(series == number) for number in np.unique(series)]
+    groups = [mine[group] for mine in members for group in bisect(points[mine], min(count, len(mine)))]
+    sizes = np.array([len(group) for group in groups])
+    return sparse.csr_array(
+        (np.repeat(1 / sizes, sizes), np.concatenate(groups), np.append(0, sizes.cumsum()))
+    )
 
 
 def _smooth_modes(points: np.ndarray, count: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The flux between boundary samples."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import mpi4py.MPI  # noqa: F401 (it loads the library that DOLFINx needs)
@@ -11,8 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from maths_cases import SELF, case, cauchy, on_circle, on_cube, on_square
 
-from fem_dot import CauchyData, InputError, meshes, simulate
+from fem_dot import CauchyData, Coefficient, InputError, Problem, Settings, meshes, simulate
 from fem_dot.geometry.distribute import from_arrays
+from fem_dot.inversion.calibration import calibrate
+from fem_dot.inversion.corrections import Corrections
+from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.boundary_flux import LARGEST_GAIN, fit_planes
 from fem_dot.measurements.factory import measurements_of
 
@@ -133,3 +137,21 @@ def test_a_medium_given_cell_by_cell_is_simulated_as_it_is():
     cellwise.interpolate(step)
     first, second = (simulate(mesh, data, {"sigma": sigma, "mu": 1.0}).value for sigma in (step, cellwise))
     assert first == pytest.approx(second, abs=1e-12)
+
+
+def test_the_noise_of_dense_samples_is_found_from_their_means():
+    mesh, background = meshes.rectangle([1, 1], [12, 12], SELF), {"sigma": 1.5, "mu": 0.8}
+    points = np.random.default_rng(0).permutation(on_square((np.arange(2000) + 0.3) / 500))
+    exact = simulate(mesh, cauchy(points, lambda x: 1 + x[0] - 2 * x[1]), background)
+    deviation = 0.02 * np.abs(exact.value).max()
+    noisy = exact.value + deviation * np.random.default_rng(1).standard_normal(len(points))
+    unknown = {name: Coefficient(value, (value / 2, 2 * value)) for name, value in background.items()}
+    setup, forward, first = Setup(
+        Problem(mesh, replace(exact, value=noisy, noise=None), unknown), Settings()
+    ).solved()
+    with closing(forward):
+        budget = Corrections(setup, forward, calibrate(setup, forward, first)).first().likelihood.budget
+    bins = setup.measurements.data.bins
+    centres = (bins > 0).T @ (bins @ points)
+    assert bins.shape[0] < len(points) / 4 and np.quantile(np.abs(centres - points), 0.9) < 0.01
+    assert np.sqrt(np.mean(budget.noise**2)) == pytest.approx(deviation, rel=0.12)

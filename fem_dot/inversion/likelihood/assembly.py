@@ -167,19 +167,21 @@ def build_likelihood(
     # Where the noise is only a guess, far weaker directions may yet show.
     least = np.where(data.estimated, 10 * floor, np.hypot(std, floor))
     unexplained = scattered if residuals.left is None else residuals.left
-    signals = [_visible(columns, unexplained, least) for columns in linearisation.signals]
+    signals = [_visible(columns, unexplained, least) for columns in linearisation.signals()]
     given = Unexplained(scattered, std * ~data.estimated, floor, residuals.nuisance, families, signals)
     if residuals.left is not None:
         # An error in proportion to the signal needs an image: that of the noisy data would explain them.
         families = [*families, setup.errors.signal_family(scattered - residuals.left)]
         given = replace(given, residual=residuals.left, fitted=residuals.fitted, families=families)
     budget = estimate(setup.errors, given, fixed)
+    del given, signals
 
     whiten = budget.whiten
     axes, lengths = principal_axes(whiten(linearisation.span))
     strength = np.linalg.norm(axes.T @ whiten(scattered)) / np.linalg.norm(lengths)
     kept = lengths * strength >= min(VISIBLE, lengths[0] * strength)
-    basis = np.ascontiguousarray(whiten.decorrelate(axes[:, kept]).T * whiten.weights)
+    axes = whiten.decorrelate(axes[:, : np.count_nonzero(kept)])
+    basis = np.multiply(axes.T, whiten.weights, order="C")
     return Likelihood(
         linearisation,
         budget,
@@ -193,6 +195,6 @@ def build_likelihood(
 
 def _visible(columns: np.ndarray, residual: np.ndarray, std: np.ndarray) -> np.ndarray:
     """Return the first columns, which could show above the noise if together they made the residual."""
-    squares = std**-2 @ columns**2
+    squares = np.einsum("ij,ij,i->j", columns, columns, std**-2)
     tails = np.cumsum(squares[::-1])[::-1] / max(squares.sum(), 1e-300) * np.sum((residual / std) ** 2)
-    return columns[:, : max(np.count_nonzero(tails > 1), 1)]
+    return np.ascontiguousarray(columns[:, : max(np.count_nonzero(tails > 1), 1)])

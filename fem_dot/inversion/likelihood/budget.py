@@ -133,16 +133,21 @@ def _maximise(
     limit: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights of the free components, and the data that are no outliers under them."""
-    scale = np.hypot(errors.measurements.data.std, given.floor)
+    scale, bins = np.hypot(errors.measurements.data.std, given.floor), errors.measurements.data.bins
     count, ends = len(given.families), len(given.families) + len(given.signals)
     # The noise is never dropped, and a signal only where it adds nothing.
     least_gain = np.repeat([evidence.SIGNIFICANT, 1.0, 0.0], [count, ends - count, len(free) - ends])
     if given.fitted is not None:
         least_gain[:count] = BESIDE_SIGNAL
     for _ in range(4):
-        rows, before = [each.rows(used) for each in free], used
-        best = evidence.maximise(given.residual[used], base.rows(used), rows, scale[used], start, least_gain)
-        covariance = best.covariance
+        if bins is None:
+            fixed, *rows = (each.rows(used) for each in (base, *free))
+            best = evidence.maximise(given.residual[used], fixed, rows, scale[used], start, least_gain)
+        else:
+            fixed, *rows = (each.averaged(bins) for each in (base, *free))
+            spread = np.sqrt(bins.power(2) @ scale**2)
+            best = evidence.maximise(bins @ given.residual, fixed, rows, spread, start, least_gain)
+        covariance, before = best.covariance, used
         while ((remaining := _without_outliers(errors, given, used, covariance, limit)) != used).any():
             used, covariance = remaining, Covariance(base.plus(free, best.weights).rows(remaining))
         start = best.weights

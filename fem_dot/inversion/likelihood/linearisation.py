@@ -1,6 +1,6 @@
 """What any medium could do to the data, to first order. It does not depend on the measured values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -48,16 +48,17 @@ class Linearisation:
         derivative, weights = forward.measurements.derivative(background.readings), data.weights
         if 2 * derivative.shape[1] < derivative.shape[0]:
             # Dense samples repeat their few readings, so a square factor gives the same norms.
-            whole = weights[:, None] * (derivative @ np.eye(derivative.shape[1]))
-            axes, lengths = principal_axes(whole)
-            columns = axes.T @ whole @ sampled
+            whole = derivative if sparse.issparse(derivative) else derivative @ np.eye(derivative.shape[1])
+            whole = sparse.diags_array(weights) @ whole
+            root = square_root(whole.T @ whole @ np.eye(whole.shape[1]))
+            axes, columns = root / np.sum(root**2, axis=0), root.T @ sampled
         else:
             axes, columns = None, weights[:, None] * (derivative @ sampled)
         columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         if min(columns.shape) > 2 * rank:
             columns = leading(columns, np.ones(len(columns)), rank)
         turns, lengths = (part[..., :rank] for part in principal_axes(columns))
-        span = (turns if axes is None else axes @ turns) * lengths / weights[:, None]
+        span = turns * lengths / weights[:, None] if axes is None else derivative @ (axes @ turns * lengths)
         return Linearisation(
             background, derivative, sampled, lattice, sums[:, len(chosen) :].copy(), weights, span
         )
@@ -79,10 +80,15 @@ class Linearisation:
         correlations = map(self.lattice.correlation, range(len(self.lattice.lengths))[lengths])
         return np.array([[part @ each @ part.T for part in parts] for each in correlations])
 
+    def signals(self) -> Iterator[np.ndarray]:
+        """Yield sets of columns that stand for any signal: small inclusions, and smooth media of two lengths."""
+        yield self.span
+        yield from (self.span @ mixture for mixture in self._smooth_mixtures)
+
     @cached_property
-    def signals(self) -> list[np.ndarray]:
-        """These sets of columns stand for any signal: small inclusions, and smooth media of two lengths."""
-        axes = self.span / np.linalg.norm(self.weights[:, None] * self.span, axis=0)
+    def _smooth_mixtures(self) -> list[np.ndarray]:
+        """These combine the columns of the span, which are far longer, into those of smooth media."""
+        lengths = np.sqrt(np.einsum("ij,ij,i->j", self.span, self.span, self.weights**2))
         ends = slice(None, None, len(self.lattice.lengths) - 1)
-        first, last = self.textures(axes.T * self.weights**2, ends).sum(axis=1)
-        return [self.span, axes @ square_root(first), axes @ square_root(last)]
+        covariances = self.textures(self.span.T * self.weights**2, ends).sum(axis=1)
+        return [square_root(each / np.outer(lengths, lengths)) / lengths[:, None] for each in covariances]

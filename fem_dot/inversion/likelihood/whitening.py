@@ -21,7 +21,8 @@ class Whitener:
 
     def decorrelate(self, weighted: np.ndarray) -> np.ndarray:
         """Apply the symmetric factor of W, which follows the weights."""
-        return weighted - (self._axes * self._shrink) @ (self._axes.T @ weighted)
+        explained = self._axes @ ((weighted.T @ self._axes) * self._shrink).T
+        return np.subtract(weighted, explained, out=explained)
 
 
 def is_noise(white: np.ndarray) -> bool:
