@@ -1,10 +1,10 @@
 """Solve with a matrix that differs in a few rows from one that is already factored.
 
 Let A = F + D, with F factored and D confined to a few rows, as an inclusion's change is. The solution of
-A x = b is then F^-1 (b + w) for an equivalent source w on those rows. We seek w = Q c in an orthonormal basis
-Q, whose responses V = F^-1 Q are kept, so that the residual -D x - w is orthogonal to V (Galerkin). The basis grows by
-the residual's principal directions. This is a block Krylov method that recycles its space, since the next
-right-hand sides and the next shape need much the same sources.
+A x = b is then F^-1 (b + w) for an equivalent source w on those rows. We seek w = Q c in an orthonormal
+basis Q, whose responses V = F^-1 Q are kept, so that the residual -D x - w is orthogonal to V (Galerkin).
+The basis grows by the residual's principal directions. This is a block Krylov method that recycles its
+space, since the next right-hand sides and the next shape need much the same sources.
 """
 
 import hashlib

@@ -151,7 +151,7 @@ def test_the_noise_of_dense_samples_is_found_from_their_means():
     ).solved()
     with closing(forward):
         budget = Corrections(setup, forward, calibrate(setup, forward, first)).first().likelihood.budget
-    bins = setup.measurements.data.bins
+    bins, points = setup.measurements.data.bins, setup.measurements.data.positions
     centres = (bins > 0).T @ (bins @ points)
     assert bins.shape[0] < len(points) / 4 and np.quantile(np.abs(centres - points), 0.9) < 0.01
     assert np.sqrt(np.mean(budget.noise**2)) == pytest.approx(deviation, rel=0.12)

@@ -22,8 +22,8 @@ from fem_dot.inversion import columns
 from fem_dot.inversion.sampling import refocused_index
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.dolfinx_private import restricted
-from fem_dot.solvers import forward as forward_module
 from fem_dot.solvers import equation, sensitivity
+from fem_dot.solvers import forward as forward_module
 
 KINDS = ["cauchy-3d", "cw", "modulated", "electrodes", "fluorescence modulated"]
 

@@ -81,7 +81,7 @@ class Linearisation:
         return np.array([[part @ each @ part.T for part in parts] for each in correlations])
 
     def signals(self) -> Iterator[np.ndarray]:
-        """Yield sets of columns that stand for any signal: small inclusions, and smooth media of two lengths."""
+        """Yield columns that stand for any signal: of small inclusions, and of two smooth media."""
         yield self.span
         yield from (self.span @ mixture for mixture in self._smooth_mixtures)
 
