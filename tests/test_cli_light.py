@@ -16,7 +16,7 @@ CASES = Path(__file__).parents[1] / "demos" / "cases"
 
 def reconstructed(name, folder):
     """Run a demo, on a coarser mesh where it has a shape, and return its summary."""
-    text = (CASES / f"{name}.toml").read_text().replace("cell_size = 1.5", "cell_size = 2.5")
+    text = (CASES / f"{name}.toml").read_text().replace("cell_size = 1.5", "cell_size = 2.0")
     text = text.replace('"../', f'"{CASES}/../').replace('"ring.csv', f'"{CASES}/ring.csv')
     (folder / "demo.toml").write_text(text)
     assert cli.main(["simulate", str(folder / "demo.toml"), "-o", str(folder / "data")]) == 0
@@ -36,6 +36,12 @@ def test_simulated_curves_give_the_bulk_and_both_inclusions(timed):
     summary = timed[1]
     assert summary["backgrounds"] == pytest.approx({"mua": 0.01, "musp": 1.0}, rel=0.05)
     assert [figures["position_error"] < 2 for figures in summary["comparison"].values()] == [True, True]
+
+
+def test_no_simulated_light_arrives_before_it_can(timed):
+    table = np.loadtxt(timed[0].parent / "data/measurements.csv", delimiter=",", skiprows=1)
+    across = table[(table[:, 0] - table[:, 1]) % 10 == 5]
+    assert across[across[:, 2] < 1300, 3].max() < 20 and across[:, 3].max() > 30_000
 
 
 def test_the_figure_shows_the_curves_with_their_fit_and_response(timed, monkeypatch):

@@ -35,7 +35,9 @@ class Update:
     def take(self, matrix: PETSc.Mat) -> bool:
         """Take up a matrix with the factored one's pattern, and say whether its change is local."""
         rows = _rows_of(matrix)
-        changed = np.unique(np.searchsorted(rows.indptr, np.flatnonzero(rows.data != self._factored.data), "right") - 1)
+        changed = np.unique(
+            np.searchsorted(rows.indptr, np.flatnonzero(rows.data != self._factored.data), "right") - 1
+        )
         if total(self._comm, len(changed)) > LOCAL * rows.shape[1]:
             return False
         if self._sources.shape[1] > self._room * 3 // 4:

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from io_samples import TEXTS, plain, write_snirf
+from mpi4py import MPI
 
 from fem_dot.case import load_case
-from fem_dot.case.study import load_study
+from fem_dot.case.loading import read_case
+from fem_dot.case.optical_recording import read_optical_recording
 from fem_dot.data import MomentData
 from fem_dot.errors import InputError
 from fem_dot.io import channel_tables, flight, light, optodes
@@ -237,6 +239,15 @@ def test_a_case_takes_all_frequencies_of_a_recording_or_the_chosen(tmp_path, cho
     np.testing.assert_allclose(data.phase, np.where(frequencies, np.divide(frequencies, 700), np.nan))
 
 
+def test_a_series_takes_the_total_counts(tmp_path):
+    counts = 1.0 * np.random.default_rng(0).poisson(100 * PULSE * [[10], [1]], (30, 2, 12))
+    timed_snirf(tmp_path / "a.snirf", counts, 201, gates())
+    (path := tmp_path / "case.toml").write_text('[data]\nfile = "a.snirf"\n')
+    recording = read_optical_recording(path, read_case(MPI.COMM_SELF, path))
+    np.testing.assert_array_equal(recording.readings.series, counts.sum(axis=2))
+    assert "total counts" in recording.notes[0]
+
+
 def test_kernels_moments_lie_on_a_layered_shell(shared, tmp_path):
     path = tmp_path / "case.toml"
     path.write_text(
@@ -247,4 +258,3 @@ def test_kernels_moments_lie_on_a_layered_shell(shared, tmp_path):
     assert np.nanmedian(problem.data.moments[:, 1:], axis=0) == pytest.approx([1680, 146_000], rel=0.05)
     assert {*problem.regions.x.array} == {1, 2, 3}
     assert problem.coefficients["HbO"].fit and problem.coefficients["HbO"].unit == "µM"
-    assert load_study(path).readings.series.shape == (14, 340)
