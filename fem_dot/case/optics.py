@@ -14,7 +14,7 @@ from fem_dot.case.schema import CaseFile, MeshTable, OpticsTable, allow_only
 from fem_dot.case.selection import chosen_channels
 from fem_dot.case.shell import usual_spectra
 from fem_dot.case.spectra import with_spectra
-from fem_dot.data import CurveData, LightData, OptodeData, Optodes
+from fem_dot.data import CurveData, FluorescenceData, LightData, OptodeData, Optodes
 from fem_dot.errors import InputError, Origin
 from fem_dot.io import channel_tables, flight, light, nirfast_data, optodes, rows, toast
 from fem_dot.io.mesh import MeshFile
@@ -152,7 +152,11 @@ def _from_file(
 ) -> LightData:
     match file.suffix.lower():
         case ".paa" if instrument.nirfast is not None:
-            return nirfast_data.read_paa(file, instrument.nirfast)
+            data = nirfast_data.read_paa(file, instrument.nirfast)
+            if emission or not isinstance(data, FluorescenceData) or data.amplitude is None:
+                return data
+            note = f"{file}: 'flamplitude' is not used; a [fluorophore] table in the case images the dye"
+            return noted(light.as_kind(OptodeData, data), note)
         case ".paa":
             raise InputError(
                 f'{path}: {file.name} needs the optodes of its NIRFAST set: give [mesh] file = "STEM.node", '

@@ -34,6 +34,8 @@ def from_table(table: Table, probe: Probe) -> CurveData | MomentData:
         variance = table.quantity("variance", _SQUARED, missing=True)
         if variance is None:
             refuse_near_misses(table, ("variance_ps2",))
+        elif np.isnan(variance).all():
+            variance = None
         moments = np.column_stack([counts, mean] + ([] if variance is None else [variance]))
         order = rows.canonical([keys], [moments], data.origin, "channel")
         return light.take(replace(data, moments=moments), order)
@@ -109,7 +111,7 @@ def _times(table: Table, otherwise: str = "") -> np.ndarray:
 def _counts(table: Table, *, missing: bool) -> np.ndarray:
     if table.units["counts"] in ("db", "od", "log", "ln"):
         raise InputError(f"{table.name}: the counts must be linear, not in {table.units['counts']}")
-    counts = table.numbers("counts", missing=missing)
+    counts = table.counts("counts", missing=missing)
     if not (counts > 0).any():
         raise InputError(f"{table.name}: no count is positive")
     return counts

@@ -34,6 +34,7 @@ _DECIMAL = {
 """A number with this decimal mark, and perhaps with the other one between its thousands."""
 _QUANTITY = re.compile(r"(time|mean_time|variance|frequency|emission)[_ (\[]", re.IGNORECASE)
 """These begin the names of columns that are known whatever their unit."""
+_GROUPED = re.compile(r"[1-9]\d{0,2}([ ']\d{3})+")
 _MAYBE_THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -81,6 +82,17 @@ class Table:
                 raise InputError(f"{self.at(row)}, column '{column}': {error}") from None
         return values
 
+    def counts(self, column: str, *, missing: bool = False) -> np.ndarray:
+        """Return numbers that are usually whole, among which a mark may well separate thousands."""
+        cells = self.columns[column]
+        row = next((row for row, cell in enumerate(cells) if _MAYBE_THOUSANDS.fullmatch(cell)), None)
+        if row is not None and not self._decimal_marks and any(c.isdigit() and c != "0" for c in cells):
+            raise InputError(
+                f"{self.at(row)}, column '{column}': {quoted(cells[row])} may have a decimal mark or a "
+                "thousands separator; save the file without thousands separators"
+            )
+        return self.numbers(column, missing=missing)
+
     def integers(self, column: str) -> np.ndarray:
         """A column of whole numbers."""
         return whole(self.numbers(column), self.at, f"'{column}'")
@@ -120,6 +132,8 @@ class Table:
                     "save the file with one kind of decimal mark and no thousands separators"
                 )
         if "," in cell or " " in cell or "'" in cell:
+            if _GROUPED.fullmatch(cell):
+                return re.sub("[ ']", "", cell)
             for mark, pattern in _DECIMAL.items():
                 if pattern.fullmatch(cell):
                     units, _, fraction = cell.partition(mark)
@@ -262,8 +276,10 @@ def _find_header(
     if nearest is None:
         raise InputError(f"{name}: no header row was found; it must name the columns {needed}")
     found = ", ".join(quoted(cell) for cell in nearest[1][:12] if cell)
+    other = f" (or '{wanted.stand_ins[absent[0]]}')" if absent[0] in wanted.stand_ins else ""
     raise InputError(
-        f"{name}, line {nearest[0]}: missing column '{absent[0]}'; the header has {found} and needs {needed}"
+        f"{name}, line {nearest[0]}: missing column '{absent[0]}'{other}; "
+        f"the header has {found} and needs {needed}"
     )
 
 

@@ -71,6 +71,8 @@ def test_curves_do_not_depend_on_order_unit_or_empty_rows(folder, probe, seed, u
     [
         ("time,counts", curve_rows([PULSE]), "column 'time' needs a unit"),
         ("bin,counts", curve_rows([PULSE]), "missing column 'time_ps'"),
+        ("time_ps,photons", curve_rows([PULSE]), "missing column 'amplitude' .or 'counts'"),
+        ("time_ps,counts", [(1, 1, 50, 900), (1, 1, 150, "4.000")], "line 3, .* thousands separator"),
         ("time_ps,counts (dB)", curve_rows([PULSE]), "must be linear"),
         ("time_ps,counts", curve_rows([PULSE[:5]], TIME[:5]), "5 bins, and need 8"),
         ("time_ps,counts", [*curve_rows([PULSE]), (1, 1, 50, 9)], "line 14: conflicting duplicate"),
@@ -91,6 +93,13 @@ def test_a_table_of_moments_is_converted_to_picoseconds(folder, probe):
     header = "source,detector,counts,mean time (ns),variance (ns^2)"
     data = channel_tables.read_channels(written(folder / "a.csv", header, [(2, 1, 70, 1.5, 0.25)]), probe)
     assert data.moments.tolist() == [[70, 1500, 250_000]] and data.links.tolist() == [[1, 0]]
+
+
+def test_grouped_counts_and_an_empty_column_of_variances(folder, probe):
+    path = written(
+        folder / "a.csv", "source,detector,counts,mean_time_ps,variance_ps2", [(1, 1, "25 000", 900, "")]
+    )
+    assert channel_tables.read_channels(path, probe).moments.tolist() == [[25_000, 900]]
 
 
 def test_each_channel_gets_the_response_of_its_detector_also_beside_the_fit(folder, probe):

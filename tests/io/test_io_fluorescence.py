@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from io_samples import POINTS, TEXTS, plain
 
-import fem_dot
 from fem_dot.case import load_case
 from fem_dot.errors import InputError
 from fem_dot.io import channel_tables, nirfast, nirfast_data, optodes
@@ -73,6 +72,12 @@ def test_a_fluor_set_is_a_whole_case_and_is_written_back(tmp_path):
     np.testing.assert_allclose(written, given)
 
 
+def test_a_standard_set_without_a_dye_takes_the_excitation_alone(tmp_path):
+    problem = load(tmp_path, SET, {"set.paa": paa(COLUMNS, np.tile(np.arange(1, 7), (3, 1)))}).problem
+    assert [*problem.coefficients] == ["mua", "musp"] and problem.data.amplitude.tolist() == [2, 2, 2]
+    assert "'flamplitude' is not used" in problem.data.origin.notes[0]
+
+
 def test_a_calibrated_emission_gets_the_fluence_that_nirfast_computes(shared, tmp_path):
     """Its results for this cylinder stand for the excitation by which a calibration multiplies the ratio."""
     stem = shared / "data/nirfast/standard/cylinder_stnd"
@@ -130,7 +135,7 @@ def test_a_number_replaces_the_nodes_indices_and_bad_ones_are_refused(tmp_path):
     text = TABLE.format("set.node") + "refractive_index = "
     problem = load(tmp_path, text + "1.5\n", INDICES).problem
     assert problem.data.refractive_index == 1.5 and "refractive_index" not in problem.coefficients
-    with pytest.raises(fem_dot.InputError, match="refractive_index has no value for region 1"):
+    with pytest.raises(InputError, match="refractive_index has no value for region 1"):
         load(tmp_path, text + "{ 0 = 1.4 }\n", {})
-    with pytest.raises(fem_dot.InputError, match="n.csv: .* from 0.6 to 1.4 .* at least 1"):
+    with pytest.raises(InputError, match="n.csv: .* from 0.6 to 1.4 .* at least 1"):
         load(tmp_path, text + '"n.csv"\n', {"n.csv": BY_NODE.replace("1.6", "0.6")})
