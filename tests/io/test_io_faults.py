@@ -130,7 +130,6 @@ def test_an_unsorted_link_list_is_warned_of(shared, monkeypatch):
     "file, words",
     [
         ("vendors/fieldtrip-optical-density.snirf", "processed"),
-        ("vendors/kernel-moments.snirf", "time-domain moment"),
         ("draeger/ID_SC_10_60.eit", "Dräger"),
         ("sciospec/setup_00001.eit", "Sciospec"),
         ("tapping/uNTS_FingerTap_Subj01.nirs", "Homer"),

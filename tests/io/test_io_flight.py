@@ -21,7 +21,8 @@ SEEDS = st.integers(0, 2**32 - 1)
 TIME = 50.0 + 100 * np.arange(12)
 PULSE = np.array([0, 0, 3, 40, 200, 310, 180, 90, 30, 8, 2, 1.0])
 SLOTS = "data1/measurementLists/dataTypeIndex"
-CASE = '[mesh]\ncell_size = 15\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n[data]\nfile = "a.snirf"\n'
+CASE = '[mesh]\ncell_size = 15\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n'
+CASE += '[data]\nfile = "a.snirf"\n'
 
 
 @pytest.fixture(scope="module")

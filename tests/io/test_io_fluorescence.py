@@ -14,7 +14,8 @@ FLUOR = {"set.param": "fluor\n" + "0.01 0.330033 1.4 0.02 0.25 0.003 0.1 5e-10\n
 SET = '[mesh]\nfile = "set.node"\n[optics]\nfrequency_mhz = 100\n[data]\nfile = "set.paa"\n'
 COLUMNS = ["xphase", "xamplitude", "flphase", "flamplitude", "mmphase", "mmamplitude"]
 TABLE = '[mesh]\nfile = "{}"\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n'
-TABLE += '[data]\nfile = "channels.csv"\nwavelength_nm = 690\n[optics]\noptodes = "optodes.csv"\nfrequency_mhz = 9\n'
+TABLE += '[data]\nfile = "channels.csv"\nwavelength_nm = 690\n'
+TABLE += '[optics]\noptodes = "optodes.csv"\nfrequency_mhz = 9\n'
 
 
 def load(folder, text, files):

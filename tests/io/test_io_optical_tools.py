@@ -78,7 +78,7 @@ def test_spectral_data_forms_agree_and_honour_the_flags(folder):
         ("set.node", "1.0", "inf", "line 5: 'inf' is not a finite number"),
         ("set.source", "fixed", "distributed\nfixed", "distributed sources.*not supported"),
         ("set.link", "2 1 1", "3 1 1", "line 4: source '3' is not in"),
-        ("set.paa", "amplitude phase", "flamplitude flphase", "line 1: missing column 'xamplitude'"),
+        ("set.paa", "amplitude phase", "mmamplitude mmphase", "line 1: missing columns 'xamplitude'"),
         ("set.paa", " 12.5\n", "", "line 4: .*cut short"),
         ("set.paa", TEXTS["set.paa"], "1 10\n2 20\n", "2 rows for the 3 links"),
         ("toast.msh", "o 4 1 5", "p 4 1 5", "line 14: elements of type 'p' are not supported"),
