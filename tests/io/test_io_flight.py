@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from io_samples import TEXTS, plain, write_snirf
+from mpi4py import MPI
 
 from fem_dot.case import load_case
-from fem_dot.case.study import load_study
+from fem_dot.case.loading import read_case
+from fem_dot.case.optical_recording import read_optical_recording
 from fem_dot.data import MomentData
 from fem_dot.errors import InputError
 from fem_dot.io import channel_tables, flight, light, optodes
@@ -19,7 +21,8 @@ SEEDS = st.integers(0, 2**32 - 1)
 TIME = 50.0 + 100 * np.arange(12)
 PULSE = np.array([0, 0, 3, 40, 200, 310, 180, 90, 30, 8, 2, 1.0])
 SLOTS = "data1/measurementLists/dataTypeIndex"
-CASE = '[mesh]\ncell_size = 15\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n[data]\nfile = "a.snirf"\n'
+CASE = '[mesh]\ncell_size = 15\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n'
+CASE += '[data]\nfile = "a.snirf"\n'
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +72,8 @@ def test_curves_do_not_depend_on_order_unit_or_empty_rows(folder, probe, seed, u
     [
         ("time,counts", curve_rows([PULSE]), "column 'time' needs a unit"),
         ("bin,counts", curve_rows([PULSE]), "missing column 'time_ps'"),
+        ("time_ps,photons", curve_rows([PULSE]), "missing column 'amplitude' .or 'counts'"),
+        ("time_ps,counts", [(1, 1, 50, 900), (1, 1, 150, "4.000")], "line 3, .* thousands separator"),
         ("time_ps,counts (dB)", curve_rows([PULSE]), "must be linear"),
         ("time_ps,counts", curve_rows([PULSE[:5]], TIME[:5]), "5 bins, and need 8"),
         ("time_ps,counts", [*curve_rows([PULSE]), (1, 1, 50, 9)], "line 14: conflicting duplicate"),
@@ -89,6 +94,13 @@ def test_a_table_of_moments_is_converted_to_picoseconds(folder, probe):
     header = "source,detector,counts,mean time (ns),variance (ns^2)"
     data = channel_tables.read_channels(written(folder / "a.csv", header, [(2, 1, 70, 1.5, 0.25)]), probe)
     assert data.moments.tolist() == [[70, 1500, 250_000]] and data.links.tolist() == [[1, 0]]
+
+
+def test_grouped_counts_and_an_empty_column_of_variances(folder, probe):
+    path = written(
+        folder / "a.csv", "source,detector,counts,mean_time_ps,variance_ps2", [(1, 1, "25 000", 900, "")]
+    )
+    assert channel_tables.read_channels(path, probe).moments.tolist() == [[25_000, 900]]
 
 
 def test_each_channel_gets_the_response_of_its_detector_also_beside_the_fit(folder, probe):
@@ -237,6 +249,15 @@ def test_a_case_takes_all_frequencies_of_a_recording_or_the_chosen(tmp_path, cho
     np.testing.assert_allclose(data.phase, np.where(frequencies, np.divide(frequencies, 700), np.nan))
 
 
+def test_a_series_takes_the_total_counts(tmp_path):
+    counts = 1.0 * np.random.default_rng(0).poisson(100 * PULSE * [[10], [1]], (30, 2, 12))
+    timed_snirf(tmp_path / "a.snirf", counts, 201, gates())
+    (path := tmp_path / "case.toml").write_text('[data]\nfile = "a.snirf"\n')
+    recording = read_optical_recording(path, read_case(MPI.COMM_SELF, path))
+    np.testing.assert_array_equal(recording.readings.series, counts.sum(axis=2))
+    assert "total counts" in recording.notes[0]
+
+
 def test_kernels_moments_lie_on_a_layered_shell(shared, tmp_path):
     path = tmp_path / "case.toml"
     path.write_text(
@@ -247,4 +268,3 @@ def test_kernels_moments_lie_on_a_layered_shell(shared, tmp_path):
     assert np.nanmedian(problem.data.moments[:, 1:], axis=0) == pytest.approx([1680, 146_000], rel=0.05)
     assert {*problem.regions.x.array} == {1, 2, 3}
     assert problem.coefficients["HbO"].fit and problem.coefficients["HbO"].unit == "µM"
-    assert load_study(path).readings.series.shape == (14, 340)

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from io_samples import POINTS, TEXTS, plain
 
-import fem_dot
 from fem_dot.case import load_case
 from fem_dot.errors import InputError
 from fem_dot.io import channel_tables, nirfast, nirfast_data, optodes
@@ -15,7 +14,8 @@ FLUOR = {"set.param": "fluor\n" + "0.01 0.330033 1.4 0.02 0.25 0.003 0.1 5e-10\n
 SET = '[mesh]\nfile = "set.node"\n[optics]\nfrequency_mhz = 100\n[data]\nfile = "set.paa"\n'
 COLUMNS = ["xphase", "xamplitude", "flphase", "flamplitude", "mmphase", "mmamplitude"]
 TABLE = '[mesh]\nfile = "{}"\n[mua]\nbackground = "fit"\n[musp]\nbackground = "fit"\n'
-TABLE += '[data]\nfile = "channels.csv"\nwavelength_nm = 690\n[optics]\noptodes = "optodes.csv"\nfrequency_mhz = 9\n'
+TABLE += '[data]\nfile = "channels.csv"\nwavelength_nm = 690\n'
+TABLE += '[optics]\noptodes = "optodes.csv"\nfrequency_mhz = 9\n'
 
 
 def load(folder, text, files):
@@ -71,6 +71,12 @@ def test_a_fluor_set_is_a_whole_case_and_is_written_back(tmp_path):
     nirfast.write_param(tmp_path / "out.param", properties, 1.4)
     written, given = (np.loadtxt(tmp_path / name, skiprows=1) for name in ("out.param", "set.param"))
     np.testing.assert_allclose(written, given)
+
+
+def test_a_standard_set_without_a_dye_takes_the_excitation_alone(tmp_path):
+    problem = load(tmp_path, SET, {"set.paa": paa(COLUMNS, np.tile(np.arange(1, 7), (3, 1)))}).problem
+    assert [*problem.coefficients] == ["mua", "musp"] and problem.data.amplitude.tolist() == [2, 2, 2]
+    assert "'flamplitude' is not used" in problem.data.origin.notes[0]
 
 
 def test_a_calibrated_emission_gets_the_fluence_that_nirfast_computes(shared, tmp_path):
@@ -130,7 +136,7 @@ def test_a_number_replaces_the_nodes_indices_and_bad_ones_are_refused(tmp_path):
     text = TABLE.format("set.node") + "refractive_index = "
     problem = load(tmp_path, text + "1.5\n", INDICES).problem
     assert problem.data.refractive_index == 1.5 and "refractive_index" not in problem.coefficients
-    with pytest.raises(fem_dot.InputError, match="refractive_index has no value for region 1"):
+    with pytest.raises(InputError, match="refractive_index has no value for region 1"):
         load(tmp_path, text + "{ 0 = 1.4 }\n", {})
-    with pytest.raises(fem_dot.InputError, match="n.csv: .* from 0.6 to 1.4 .* at least 1"):
+    with pytest.raises(InputError, match="n.csv: .* from 0.6 to 1.4 .* at least 1"):
         load(tmp_path, text + '"n.csv"\n', {"n.csv": BY_NODE.replace("1.6", "0.6")})
