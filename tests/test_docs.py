@@ -65,3 +65,9 @@ def test_every_public_name_is_documented():
 def test_every_public_name_is_in_the_api_reference():
     listed = re.findall(r"^::: fem_dot\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted(fem_dot.__all__)
+
+
+@pytest.mark.parametrize("module", ["compare", "examples", "meshes", "tanks"])
+def test_a_public_module_can_be_the_first_import(module):
+    done = subprocess.run([sys.executable, "-c", f"import fem_dot.{module}"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
