@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401 (it must load before DOLFINx) # isort: split
+from mpi4py import MPI  # noqa: F401 (it must load before DOLFINx)
 
+# isort: split
 from dolfinx import fem
 
 from fem_dot.geometry.inclusions import Inclusion, Phantom
