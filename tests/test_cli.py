@@ -12,7 +12,7 @@ import pytest
 
 from fem_dot import cli, load_case
 from fem_dot.case import schema
-from fem_dot.cli import commands
+from fem_dot.cli import progress
 from fem_dot.compare import compare, painted
 from fem_dot.examples import paper_example
 from fem_dot.geometry.distribute import nodal_function
@@ -67,7 +67,7 @@ def test_an_interrupted_run_resumes_from_its_folder(tmp_path, simulated, capsys,
 
     arguments = "reconstruct", simulated, "-o", tmp_path, "--no-plot"
     with monkeypatch.context() as patch:
-        patch.setattr(commands, "_progress", interrupt)
+        patch.setattr(progress, "plain", interrupt)
         assert run(*arguments) == 130
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.npz"]
     assert run(*arguments, "--resume") == 0

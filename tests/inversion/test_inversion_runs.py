@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from fem_dot import cli
-from fem_dot.cli import commands
+from fem_dot.cli import progress
 
 CASE = """
 [mesh]
@@ -42,12 +42,12 @@ import sys, time
 from fem_dot import cli
 from fem_dot.runtime import backend
 backend.require()
-from fem_dot.cli import commands
+from fem_dot.cli import progress
 def pause(line):
     if line.startswith(sys.argv[1]):
         print("paused", flush=True)
         time.sleep(120)
-commands._progress = pause
+progress.plain = pause
 sys.exit(cli.main(sys.argv[2:]))
 """
 
@@ -137,7 +137,7 @@ def interrupted(finished, tmp_path, monkeypatch, capsys):
 
     case = finished("unguided")[0]
     with monkeypatch.context() as patch:
-        patch.setattr(commands, "_progress", interrupt)
+        patch.setattr(progress, "plain", interrupt)
         assert cli.main(command(case, tmp_path)) == 130
     capsys.readouterr()
     return case, tmp_path / "checkpoint.npz"

@@ -139,7 +139,7 @@ def test_a_medium_given_cell_by_cell_is_simulated_as_it_is():
     assert first == pytest.approx(second, abs=1e-12)
 
 
-def test_the_noise_of_dense_samples_is_found_from_their_means():
+def test_the_scatter_of_dense_samples_is_found_from_their_means():
     mesh, background = meshes.rectangle([1, 1], [12, 12], SELF), {"sigma": 1.5, "mu": 0.8}
     points = np.random.default_rng(0).permutation(on_square((np.arange(2000) + 0.3) / 500))
     exact = simulate(mesh, cauchy(points, lambda x: 1 + x[0] - 2 * x[1]), background)
@@ -154,4 +154,4 @@ def test_the_noise_of_dense_samples_is_found_from_their_means():
     bins, points = setup.measurements.data.bins, setup.measurements.data.positions
     centres = (bins > 0).T @ (bins @ points)
     assert bins.shape[0] < len(points) / 4 and np.quantile(np.abs(centres - points), 0.9) < 0.01
-    assert np.sqrt(np.mean(budget.noise**2)) == pytest.approx(deviation, rel=0.12)
+    assert np.sqrt(np.mean(budget.std**2)) == pytest.approx(deviation, rel=0.1)
