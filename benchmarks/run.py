@@ -35,6 +35,8 @@ EXTERNAL = {
     "external-cases": "cases.external",
     "external-imperfect": "cases.external_imperfect",
     "optics": "optics.run",
+    "solus": "optics_3d.solus",
+    "toast-3d": "optics_3d.toast",
     "head": "recordings.head",
     "measured-recordings": "measured_recordings.run",
     "picture": "picture.run",
