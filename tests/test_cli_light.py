@@ -52,7 +52,7 @@ def test_the_figure_shows_the_curves_with_their_fit_and_response(timed, monkeypa
     peaks = []
     for axes in panels:
         (time, measured), (_, fitted), (_, response) = (line.get_data() for line in axes.lines)
-        assert np.abs(fitted - measured).max() < 0.15 * measured.max()
+        assert np.abs(fitted - measured).max() < 0.04 * measured.max()
         assert time[response.argmax()] == pytest.approx(1.08, abs=0.05)
         peaks.append(time[measured.argmax()])
     assert len(peaks) == 4 and 1.08 <= peaks[0] < peaks[1] < peaks[2]

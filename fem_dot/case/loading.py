@@ -17,11 +17,10 @@ from fem_dot.case.index import with_index
 from fem_dot.case.optics import read_optical
 from fem_dot.case.schema import PER_COEFFICIENT, CaseFile, MeshTable, allow_only
 from fem_dot.case.shell import shell_under
-from fem_dot.data import CurveData, Data, FluorescenceData, LightData
+from fem_dot.data import Data, FluorescenceData, LightData
 from fem_dot.errors import InputError
 from fem_dot.geometry.inclusions import Inclusion
 from fem_dot.io.cauchy import read_cauchy
-from fem_dot.io.flight import beside_fit
 from fem_dot.io.foreign import refuse_foreign
 from fem_dot.io.mesh import MeshFile
 from fem_dot.io.notes import noted
@@ -50,11 +49,9 @@ class Case:
     """On rank 0, that of the dye at each node of a NIRFAST `fluor` mesh, which its export keeps."""
 
     def save(self, result: Result, folder: str | PathLike[str], *, plot: bool = True) -> None:
-        """Like `Result.save`, with the case's exports and the instrument's response. Collective."""
+        """Like `Result.save`, with the case's exports. Collective."""
         from fem_dot.output import save
 
-        if result.curves is not None and isinstance(self.problem.data, CurveData):
-            result = replace(result, curves=beside_fit(result.curves, self.problem.data))
         save(
             result,
             folder,

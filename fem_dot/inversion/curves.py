@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
+from fem_dot.inversion.discretisation import finer_forward, is_cheap
 from fem_dot.inversion.setup import Setup
 from fem_dot.measurements.flight import PICOSECOND, Curves
 from fem_dot.measurements.laplace import Curve, Window
@@ -19,7 +20,9 @@ def fitted_curves(setup: Setup, values: Nodal) -> dict[str, np.ndarray] | None:
     """
     if not isinstance(light := setup.measurements, Curves):
         return None
-    with closing(setup.linear_forward() or setup.forward()) as forward:
+    # The fit is corrected by elements of the next degree, so the curves use those where they are cheap.
+    chosen = setup.linear_forward() or (finer_forward(setup) if is_cheap(setup) else None)
+    with closing(chosen or setup.forward()) as forward:
         pulses = pulses_of(forward, values)
     rows, colours = light.rows.tolist(), light.colours[light.rows]
     curves = [light.curves[row][0] for row in rows]
@@ -42,12 +45,18 @@ def fitted_curves(setup: Setup, values: Nodal) -> dict[str, np.ndarray] | None:
     channels = {"source": light.links[rows, 0] + 1, "detector": light.links[rows, 1] + 1}
     if light.wavelengths:
         channels["wavelength_nm"] = np.array(light.wavelengths)[colours]
-    return {
+    table = {
         **{name: np.repeat(column, len(time)) for name, column in channels.items()},
         "time_ps": np.tile(light.given.time_ps, len(rows)),
         "measured": np.asarray(light.given.counts, float)[rows].ravel(),
         "fitted": light.count_size * (fitted + [each.dark for each in curves]).ravel(),
     }
+    if (response := light.given.response) is not None:
+        given = np.broadcast_to(response, (len(light.links), np.shape(response)[-1]))[rows]
+        if (own_time := light.given.response_time_ps) is not None:
+            given = np.array([np.interp(light.given.time_ps, own_time, each, 0, 0) for each in given])
+        table["response"] = given.ravel()
+    return table
 
 
 def _gaussian(mean: float, variance: float) -> Curve:

@@ -1,6 +1,6 @@
 """The mesh's error in the data, from a solution with elements of the next degree."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +29,8 @@ def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
     return solution.mesh_error
 
 
-def _from_the_next_degree(setup: Setup, solution: Solution) -> np.ndarray:
+def finer_forward(setup: Setup) -> Forward | None:
+    """Return the forward problem on elements of the next degree, unless it is too large. Collective."""
     measurements, degree = setup.measurements, setup.degree + 1
     model = setup.acquisition.model
     model = replace(model, lumped=False) if isinstance(model, Diffusion) else model
@@ -37,10 +38,13 @@ def _from_the_next_degree(setup: Setup, solution: Solution) -> np.ndarray:
     iterative = resources.prefers_multigrid(space, setup.plan.budget)
     too_large = not iterative and resources.factor_bytes(space) > setup.plan.budget / 2
     if too_large or resources.dof_count(space) > CORRECTION_LIMIT[setup.unknowns.graph.dim]:
-        return np.zeros_like(solution.predicted)
+        return None
     acquisition = measurements.acquire(model, space, degree)
-    with closing(Forward(measurements, acquisition, setup.unknowns.space, iterative=iterative)) as finer:
-        try:
-            return measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)
-        except UnresolvedError:
-            return np.zeros_like(solution.predicted)
+    return Forward(measurements, acquisition, setup.unknowns.space, iterative=iterative)
+
+
+def _from_the_next_degree(setup: Setup, solution: Solution) -> np.ndarray:
+    if (finer := finer_forward(setup)) is not None:
+        with closing(finer), suppress(UnresolvedError):
+            return setup.measurements.wrap(finer.solve(solution.values).predicted - solution.predicted)
+    return np.zeros_like(solution.predicted)

@@ -86,21 +86,6 @@ def with_response(data: CurveData, path: Path | str, probe: Probe) -> CurveData:
     return replace(data, response=response, response_time_ps=time if own else None)
 
 
-def beside_fit(curves: dict[str, np.ndarray], data: CurveData) -> dict[str, np.ndarray]:
-    """Return the table of fitted curves with a column of the response, if the data have one."""
-    if data.response is None:
-        return curves
-    own = channel_columns(data)
-    names, size = [name for name in own if name in curves], len(data.time_ps)
-    found = rows.matching(
-        *(np.column_stack([t[n][::s] for n in names]) for t, s in ((curves, size), (own, 1)))
-    )
-    responses = np.broadcast_to(data.response, (len(data.links), data.response.shape[-1]))[found]
-    if (time := data.response_time_ps) is not None:
-        responses = np.array([np.interp(data.time_ps, time, each, 0, 0) for each in responses])
-    return curves | {"response": responses.ravel()}
-
-
 def _times(table: Table, otherwise: str = "") -> np.ndarray:
     if (time := table.quantity("time", _PICOSECONDS)) is None:
         raise InputError(f"{table.name}: missing column 'time_ps'{otherwise}; 'counts' needs it")

@@ -39,7 +39,7 @@ def restricted(form: fem.Form, cells: np.ndarray) -> fem.Form:
             address = int(cast(Any, form.module).ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
             parts.append((number, address, entities[touched].ravel(), used.astype(np.int8)))
         integrals[kind] = parts
-    arguments = whole.coefficients, whole.constants, whole.needs_facet_permutations, [], whole.mesh
+    arguments: tuple = whole.coefficients, whole.constants, whole.needs_facet_permutations, [], whole.mesh
     return fem.Form(cpp.fem.Form_float64(whole.function_spaces, integrals, *arguments))
 
 

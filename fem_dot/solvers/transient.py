@@ -21,8 +21,9 @@ from fem_dot.runtime.parallel import total
 from fem_dot.solvers.equation import Equation
 from fem_dot.solvers.forward import Forward
 
-# Steps of Lanczos's method, whose error does not depend on the mesh.
-STEPS = 40
+# Steps of Lanczos's method, whose error does not depend on the mesh. Far detectors need the most: with
+# half as many, one across 100 mm of tissue shows a spike at time zero.
+STEPS = 80
 # The equation is factored at this rate, in 1/ns, which serves times from tens of ps to ten ns.
 SHIFT = 10.0
 

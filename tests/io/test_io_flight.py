@@ -103,7 +103,7 @@ def test_grouped_counts_and_an_empty_column_of_variances(folder, probe):
     assert channel_tables.read_channels(path, probe).moments.tolist() == [[25_000, 900]]
 
 
-def test_each_channel_gets_the_response_of_its_detector_also_beside_the_fit(folder, probe):
+def test_each_channel_gets_the_response_of_its_detector(folder, probe):
     path = written(folder / "a.csv", "source,detector,time_ps,counts", curve_rows([PULSE] * 4))
     data, rows = (
         channel_tables.read_channels(path, probe),
@@ -111,8 +111,6 @@ def test_each_channel_gets_the_response_of_its_detector_also_beside_the_fit(fold
     )
     data = flight.with_response(data, written(folder / "r.csv", "detector,time_ps,counts", rows), probe)
     np.testing.assert_array_equal(data.response, np.outer([1, 2, 1, 2], PULSE))
-    fitted = {"source": np.repeat([1, 2], 12), "detector": np.repeat([2, 1], 12)}
-    np.testing.assert_array_equal(flight.beside_fit(fitted, data)["response"], np.append(2 * PULSE, PULSE))
     with pytest.raises(InputError, match="r.csv: there is no response for S1-D2"):
         flight.with_response(data, written(folder / "r.csv", "detector,time_ps,counts", rows[:12]), probe)
 
