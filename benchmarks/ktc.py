@@ -1,6 +1,6 @@
 """Score and time demos/ktc2023.py at all seven levels, on one core, and print a Markdown table.
 
-    python benchmarks/ktc.py FOLDER [--each]
+    python benchmarks/ktc.py FOLDER [--each] [--defaults]
 
 FOLDER holds ref.mat, dataN.mat and trueN.mat; or level1 to level7 that do, as ktc_targets.py writes them.
 Times are those of the whole process, over its targets. With --each, every target gets a process of its own.
@@ -30,12 +30,12 @@ def clocks():
     return np.array([usage.ru_utime + usage.ru_stime, time.perf_counter()])
 
 
-def run(source, numbers, level):
+def run(source, numbers, level, options):
     """The scores, and the processor and wall time for each target. The demo is not given the truths."""
     with tempfile.TemporaryDirectory() as folder:
         for name in ("ref.mat", *(f"data{number}.mat" for number in numbers)):
             shutil.copy(source / name, folder)
-        start, command = clocks(), [sys.executable, DEMO, folder, folder, str(level)]
+        start, command = clocks(), [sys.executable, DEMO, folder, folder, str(level), *options]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | ONE_CORE)
         seconds = (clocks() - start) / len(numbers)
         images = [scipy.io.loadmat(Path(folder, f"{number}.mat"))["reconstruction"] for number in numbers]
@@ -46,7 +46,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--each", action="store_true")
+    parser.add_argument("--defaults", action="store_true", help="use the default settings")
     arguments, everything = parser.parse_args(), []
+    options = ["--defaults"] * arguments.defaults
     print("| level | scores | mean | processor (s) | wall (s) |\n| --- | --- | --- | --- | --- |")
     for level in range(1, 8):
         source = arguments.folder / f"level{level}"
@@ -55,7 +57,8 @@ def main():
         if not numbers:
             parser.error(f"{source} holds no dataN.mat")
         runs = [
-            run(source, batch, level) for batch in ([[n] for n in numbers] if arguments.each else [numbers])
+            run(source, batch, level, options)
+            for batch in ([[n] for n in numbers] if arguments.each else [numbers])
         ]
         scores = [score for found, _ in runs for score in found]
         processor, wall = np.max([seconds for _, seconds in runs], axis=0)

@@ -25,6 +25,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("input", type=Path)
 parser.add_argument("output", type=Path)
 parser.add_argument("level", type=int, choices=range(1, 8))
+parser.add_argument("--defaults", action="store_true", help="use the default settings, not those for tanks")
 arguments = parser.parse_args()
 folder, first = arguments.input, MPI.COMM_WORLD.rank == 0
 
@@ -40,7 +41,7 @@ scores, failed = [], False
 for number in sorted(numbers, key=int):
     try:
         problem = tanks.problem(folder / f"data{number}.mat", folder / "ref.mat", level=arguments.level)
-        image = tanks.image(fem_dot.reconstruct(problem, tanks.SETTINGS))
+        image = tanks.image(fem_dot.reconstruct(problem, None if arguments.defaults else tanks.SETTINGS))
         if first:
             scipy.io.savemat(arguments.output / f"{number}.mat", {"reconstruction": image})
             truths = [p for p in (folder / f"true{number}.mat", folder / f"{number}_true.mat") if p.is_file()]
