@@ -13,9 +13,15 @@ from tables import progress, say, table
 
 SOLUS_CASES = {"case": "given", "fit": "fitted at one frequency", "curves": "fitted to the curves"}
 """These are the case files of a phantom, with where each takes its backgrounds from."""
+HEAD = ("toast-head", "vox32_2blobs.msh", "vox32_3plane.qm", "head_vox32_3plane")
+GIVEN = {
+    "mua": {"background": 0.01, "bounds": [0.002, 0.05]},
+    "musp": {"background": 1.0, "bounds": [0.2, 5.0]},
+}
 TOAST_CASES = {
-    "cyl2": ("toast/3D", "cyl2.msh", "demos_cyl_5ring.qm", "cyl2_5ring_100MHz"),
-    "head": ("toast-head", "vox32_2blobs.msh", "vox32_3plane.qm", "head_vox32_3plane"),
+    "cyl2": ("toast/3D", "cyl2.msh", "demos_cyl_5ring.qm", "cyl2_5ring_100MHz", FITTED),
+    "head": (*HEAD, GIVEN),
+    "head-fitted": (*HEAD, FITTED),
 }
 
 
@@ -46,7 +52,7 @@ def solus(bench: Bench) -> None:
 
 def toast(bench: Bench) -> None:
     """List what is found in each simulation, without a reference."""
-    for name, (place, mesh, optodes, data) in TOAST_CASES.items():
+    for name, (place, mesh, optodes, data, coefficients) in TOAST_CASES.items():
         folder = bench.outside(f"data/{place}")
         optics = {"frequency_mhz": 100, "source_width": 2, "detector_width": 2, "refractive_index": 1.4}
         case = {
@@ -57,9 +63,12 @@ def toast(bench: Bench) -> None:
                 "phase_file": str(folder / f"farg_{data}.fem"),
             },
         }
-        run = measure(bench.job(name, case | FITTED))
+        run = measure(bench.job(name, case | coefficients))
         backgrounds = ", ".join(f"{key} {value:.4g}" for key, value in run.summary["backgrounds"].items())
-        say(f"`{name}` takes {run.seconds:.0f} s. Its fitted backgrounds are {backgrounds}.")
+        say(f"`{name}` takes {run.seconds:.0f} s, with the backgrounds {backgrounds}.")
+        if not run.summary["inclusions"]:
+            say("It lists nothing, and is " + ("ambiguous." if run.summary["detected"] else "not detected."))
+            continue
         table(
             [
                 {"centre": ", ".join(f"{x:.1f}" for x in blob["centre"])}

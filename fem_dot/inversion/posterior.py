@@ -67,7 +67,8 @@ def assess(task: Task, choice: Choice) -> Posterior:
     findings = [laplace.finding(number) for number in range(len(laplace.segments))]
     ambiguous = image.tied or any(each.needed and each.probability < COVERAGE for each in findings)
     places = _places([each.segment for each in findings if each.needed]) + (not laplace.explanation.complete)
-    if weak := choice.detected and not image.misfit.likelihood.can_place(max(places, 1)):
+    weak = choice.detected and not image.misfit.likelihood.can_place(max(places, 1))
+    if weak or choice.diffuse:
         # More inclusions in other places would fit as well, and are together no less likely.
         findings, ambiguous = [replace(each, probability=0.49 * each.probability) for each in findings], True
     for name, x in choice.rivals.items():

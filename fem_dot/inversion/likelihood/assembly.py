@@ -85,6 +85,11 @@ class Likelihood:
         """Say whether a residual holds more than half of the scattered data's energy."""
         return bool(residual @ residual > self.scattered @ self.scattered / 2)
 
+    @property
+    def exceeds_texture(self) -> bool:
+        """This says whether an empty body would need a texture as strong as an image to explain the data."""
+        return self.texture is None and self.remainder.explain(self.scattered).saturated
+
     def allowing(self, explanation: Explanation) -> "Likelihood":
         """Return the likelihood in which the explanation of a remainder counts as noise."""
         whiten = explanation.whiten

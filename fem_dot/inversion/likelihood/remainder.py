@@ -37,7 +37,12 @@ class Explanation:
     @property
     def complete(self) -> bool:
         """This says whether the residual is noise or texture, and so holds no missing inclusion."""
-        return self.white or 0 < self.texture < 0.99 * STRONGEST_TEXTURE
+        return self.white or (self.texture > 0 and not self.saturated)
+
+    @property
+    def saturated(self) -> bool:
+        """This says whether the residual calls for the strongest texture that is allowed, or for more."""
+        return self.texture >= 0.99 * STRONGEST_TEXTURE
 
     def whiten(self, data: np.ndarray) -> np.ndarray:
         """Return a vector, or each column of a matrix, with independent entries of unit variance."""

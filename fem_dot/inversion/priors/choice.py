@@ -36,6 +36,8 @@ class Choice:
     rivals: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The x of each prior that was fitted and lost."""
     detected: bool = True
+    diffuse: bool = False
+    """Whether the image is as well explained as a strong texture."""
 
 
 def choose(task: Task, misfit: Misfit) -> Choice:
@@ -104,16 +106,23 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     if not _beats_an_empty_body(best, costs["none"], alone=alone):
         ending = Ending("the model's errors explain the data as well as any inclusion", converged=True)
         return Choice(Image(0 * best.x, misfit, ending, "none", costs["none"]), costs, detected=False)
+    # A smooth image that is no better than texture shows a change, but none of its parts is known to be real.
+    diffuse = alone and best.prior == "smooth" and best.cost >= costs["none"] - WORTH_FITTING
+    if costs["none"] < best.cost:
+        costs["none"] = remainder.cost_without_inclusions(scattered, textured=False)
     if best.prior == "shapes":
         best = refine_shapes(task, best)
     elif best.prior == "sparse":
         best = replace(fit_sparse(task, misfit), cost=best.cost)
-    return Choice(best, costs, rivals)
+    return Choice(best, costs, rivals, diffuse=diffuse)
 
 
 def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
     """Say whether an image has clearly more evidence than an empty body, whose cost is `none`."""
     likelihood = best.misfit.likelihood
+    if alone and likelihood.exceeds_texture:
+        # A body with so strong a texture is hardly empty, so an image need only match it.
+        return best.cost < none + TIE
     if alone and best.prior == "smooth":
         # A smooth image is only a more flexible texture.
         return best.cost < none - WORTH_FITTING
