@@ -4,6 +4,7 @@ import sys
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ from inversion_cases import (
 from fem_dot import Coefficient, Inclusion, InputError, Settings, reconstruct
 from fem_dot.cli.commands import verdict
 from fem_dot.examples import paper_example
+from fem_dot.inversion.priors import choice
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 from imperfect_bodies import KINDS, Errors, body  # noqa: E402
@@ -231,3 +233,15 @@ def test_voltages_get_back_the_signs_and_the_gaps_that_an_instrument_drops(store
     zeros, signs = stored.summary["warnings"]
     assert zeros.startswith(f"{driven.sum()} zeros") and words in signs
     np.testing.assert_allclose(stored.fields["sigma"].x.array, clean.fields["sigma"].x.array, rtol=1e-6)
+
+
+def test_a_texture_at_its_limit_is_no_detection_by_itself():
+    summary = reconstruct(body("electrodes", 2, errors=Errors(texture=0.15), reference=False).problem).summary
+    assert not summary["detected"] and amplitudes(summary)["texture"] == pytest.approx(20)
+
+
+@pytest.mark.parametrize(("exceeds", "shown"), [(False, False), (True, True)])
+def test_inclusions_that_tie_with_the_strongest_texture_are_shown(exceeds, shown):
+    likelihood = Mock(exceeds_texture=exceeds, **{"remainder.cost_without_inclusions.return_value": 500.0})
+    shapes = Mock(prior="shapes", cost=99.0, **{"misfit.likelihood": likelihood})
+    assert choice._beats_an_empty_body(shapes, 100.0, alone=True) == shown

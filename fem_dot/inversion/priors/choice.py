@@ -121,8 +121,8 @@ def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
     """Say whether an image has clearly more evidence than an empty body, whose cost is `none`."""
     likelihood = best.misfit.likelihood
     if alone and likelihood.exceeds_texture:
-        # A body with so strong a texture is hardly empty, so an image need only match it.
-        return best.cost < none + TIE
+        # A body with so strong a texture is hardly empty, so inclusions need only match it.
+        return best.cost < none + (-SIGNIFICANT if best.prior == "smooth" else TIE)
     if alone and best.prior == "smooth":
         # A smooth image is only a more flexible texture.
         return best.cost < none - WORTH_FITTING
