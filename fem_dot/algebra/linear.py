@@ -3,15 +3,19 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import scipy.sparse as sparse
 from petsc4py import PETSc
 
 from fem_dot.errors import NumericalError
+from fem_dot.runtime.parallel import total
 
 type Options = Mapping[str, str | float | None]
 
 DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # Far detectors read a millionth of the field at the source, and must still be accurate.
 MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 500}
+# MUMPS takes sparse loads from one rank, so they may have no more than this many entries on any mesh.
+SPARSE_ENTRIES = 2**19
 
 
 def multiply(matrix: PETSc.Mat, columns: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -78,6 +82,30 @@ class LinearSolver:
                 vectors = [PETSc.Vec().createWithArray(a, sizes[0], comm=self.matrix.comm) for a in pair]
                 self._run(self.ksp.solve, vectors)
         return np.ascontiguousarray(found)
+
+    def solve_sparse(self, loads: np.ndarray) -> np.ndarray:
+        """Solve on the factors of MUMPS, which skips the eliminations that meet only zeros of `loads`."""
+        comm, (rows, count), size = self.matrix.comm.tompi4py(), loads.shape, self.matrix.getSize()[0]
+        loaded = np.flatnonzero(loads.any(axis=1))
+        entries = total(comm, np.count_nonzero(loads[loaded], axis=0))
+        if not entries.all() or entries.sum() > SPARSE_ENTRIES or self.ksp.pc.getFailedReason():
+            return self.solve(loads)
+        part = sparse.coo_array(loads[loaded])
+        parts = comm.gather(sparse.csr_array((part.data, (loaded[part.row], part.col)), loads.shape))
+        whole = sparse.csr_array(sparse.vstack(parts).T if parts else (0, 0))
+        starts, columns = (each.astype(PETSc.IntType) for each in (whole.indptr, whole.indices))
+        sizes = tuple(zip(whole.shape, (count, size), strict=True))
+        transposed = PETSc.Mat().createAIJ(sizes, csr=(starts, columns, whole.data), comm=self.matrix.comm)
+        found = np.zeros((rows, count), order="F")
+        blocks = [
+            PETSc.Mat().createTranspose(transposed),
+            PETSc.Mat().createDense(
+                ((rows, size), (PETSc.DECIDE, count)), array=found, comm=self.matrix.comm
+            ),
+        ]
+        transposed.destroy()
+        self._run(self.ksp.pc.getFactorMatrix().matSolve, blocks)
+        return found
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as many operations as the factorisation, or 0 if unknown."""

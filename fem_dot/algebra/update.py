@@ -64,7 +64,7 @@ class Update:
             self._known.get(role),
         )
         if self._comm.allreduce(known is None or known[0] != given, MPI.LOR):
-            self._known[role] = given, self._solver.solve(loads)
+            self._known[role] = given, np.ascontiguousarray(self._solver.solve_sparse(loads))
         return self._known[role][1]
 
     def solve(self, loads: np.ndarray, role: str) -> np.ndarray | None:
@@ -90,7 +90,7 @@ class Update:
             spread[self._active] = new
             if not count:
                 self._responses = np.empty((len(start), self._room), order="F")
-            self._responses[:, count : count + new.shape[1]] = responses = self._solver.solve(spread)
+            self._responses[:, count : count + new.shape[1]] = responses = self._solver.solve_sparse(spread)
             self._sources = np.hstack([sources, new])
             self._images = np.hstack([self._images, self._changed(responses)])
         return start + self._responses[:, :count] @ weights

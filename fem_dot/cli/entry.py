@@ -1,6 +1,8 @@
 """The `fem-dot` command: parse, call, and turn any failure into one message and an exit status."""
 
+import atexit
 import ctypes
+import gc
 import os
 import sys
 import time
@@ -30,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, on every rank. Returns the exit status."""
     limit_threads(os.environ)
     _keep_freed_memory()
+    # Python would search every module's objects for cycles as it exits, which takes a fifth of a second.
+    atexit.register(gc.freeze)
     # A character of a path that the terminal cannot show must not cost the message.
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

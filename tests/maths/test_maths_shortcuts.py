@@ -16,8 +16,8 @@ from maths_cases import case, forward_of, medium, problem_of, setup_of
 
 from fem_dot import Settings
 from fem_dot.algebra import systems
-from fem_dot.algebra.layout import local_matrix
-from fem_dot.algebra.linear import LinearSolver
+from fem_dot.algebra.layout import Layout, local_matrix
+from fem_dot.algebra.linear import DIRECT, LinearSolver
 from fem_dot.inversion import columns
 from fem_dot.inversion.sampling import refocused_index
 from fem_dot.inversion.setup import Setup
@@ -119,3 +119,18 @@ def test_new_contact_impedances_are_no_local_change(monkeypatch):
             forward.measurements.set_impedances(3 * forward.measurements._impedances)
             found.append(forward.solve(medium(mesh, background)).predicted - before)
     assert np.abs(found[0]).max() > 0 and found[1] == pytest.approx(found[0])
+
+
+@settings(max_examples=10, derandomize=True, deadline=None)
+@given(st.integers(0, 2**16), st.integers(1, 5), st.booleans())
+def test_sparse_loads_are_solved_as_dense_ones(seed, count, with_an_empty_one):
+    random, space = np.random.default_rng(seed), fem.functionspace(case("cw")[0], ("Lagrange", 1))
+    u, v, layout = ufl.TrialFunction(space), ufl.TestFunction(space), Layout(space)
+    matrix = local_matrix((ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx)
+    loads = np.zeros((layout.size, count))
+    loads[random.integers(layout.size, size=(3, count)), range(count)] = random.standard_normal((3, count))
+    loads[:, 0] *= not with_an_empty_one
+    with closing(LinearSolver(layout.matrix(matrix), "sparse_", DIRECT)) as solver:
+        solver.factor()
+        for solve in (solver.solve_sparse, solver.solve, solver.solve_sparse):
+            assert matrix @ solve(loads) == pytest.approx(loads, abs=1e-10)
