@@ -105,7 +105,7 @@ class LinearSolver:
         ]
         transposed.destroy()
         self._run(self.ksp.pc.getFactorMatrix().matSolve, blocks)
-        return found
+        return np.ascontiguousarray(found)
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as many operations as the factorisation, or 0 if unknown."""

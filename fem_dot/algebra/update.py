@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.linalg.blas import dgemm
 
 from fem_dot.algebra.linear import LinearSolver
 from fem_dot.runtime.parallel import total
@@ -34,7 +35,8 @@ class Update:
         self._factored = _rows_of(solver.matrix)
         self._first = solver.matrix.getOwnershipRange()[0]
         self._known: dict[str, tuple[bytes, np.ndarray]] = {}
-        self._responses = np.zeros((self._factored.shape[0], 0))
+        self._responses: list[np.ndarray] = []
+        """They stay in the blocks in which they were found, which fit into memory that others have freed."""
         self._active, self._sources = np.zeros(0, int), np.zeros((0, 0))
 
     def take(self, matrix: PETSc.Mat) -> bool:
@@ -47,6 +49,7 @@ class Update:
             return False
         if self._sources.shape[1] > self._room * 3 // 4:
             self._active, self._sources = self._active[:0], self._sources[:0, :0]
+            self._responses = []
         active = np.union1d(self._active, changed)
         sources = np.zeros((len(active), self._sources.shape[1]))
         sources[np.searchsorted(active, self._active)] = self._sources
@@ -54,7 +57,7 @@ class Update:
         rows, needed = rows[active], np.unique(rows[active].indices)
         self._halo = _Halo(self._comm, self._first, self._factored.shape[0], needed)
         self._change, self._sizes = (rows - self._factored[active])[:, needed], abs(rows)[:, needed]
-        self._images = self._changed(self._responses[:, : sources.shape[1]])
+        self._images = np.hstack([sources[:, :0], *map(self._changed, self._responses)])
         return True
 
     def unchanged(self, loads: np.ndarray, role: str) -> np.ndarray:
@@ -64,7 +67,7 @@ class Update:
             self._known.get(role),
         )
         if self._comm.allreduce(known is None or known[0] != given, MPI.LOR):
-            self._known[role] = given, np.ascontiguousarray(self._solver.solve_sparse(loads))
+            self._known[role] = given, self._solver.solve_sparse(loads)
         return self._known[role][1]
 
     def solve(self, loads: np.ndarray, role: str) -> np.ndarray | None:
@@ -75,7 +78,7 @@ class Update:
         forcing, allowed = -(self._change @ near), share * (self._sizes @ np.abs(near)) + 1e-300
         while True:
             sources, count = self._sources, self._sources.shape[1]
-            tests = self._responses[self._active, :count]
+            tests = np.hstack([sources[:, :0], *(block[self._active] for block in self._responses)])
             products = total(self._comm, tests.T @ np.hstack([sources + self._images, forcing]))
             weights = np.linalg.solve(products[:, :count], products[:, count:])
             residual = forcing - (sources + self._images) @ weights
@@ -88,12 +91,15 @@ class Update:
                 return None
             spread = np.zeros((len(start), new.shape[1]), order="F")
             spread[self._active] = new
-            if not count:
-                self._responses = np.empty((len(start), self._room), order="F")
-            self._responses[:, count : count + new.shape[1]] = responses = self._solver.solve_sparse(spread)
+            self._responses.append(self._solver.solve_sparse(spread))
             self._sources = np.hstack([sources, new])
-            self._images = np.hstack([self._images, self._changed(responses)])
-        return start + self._responses[:, :count] @ weights
+            self._images = np.hstack([self._images, self._changed(self._responses[-1])])
+        found = start.copy()
+        for block in self._responses if len(start) else ():
+            part, weights = np.split(weights, [block.shape[1]])
+            # BLAS adds in place, where NumPy would make an array for each block's product.
+            dgemm(1.0, part, block.T, beta=1.0, c=found.T, trans_a=True, overwrite_c=True)
+        return found
 
     def _directions(self, residual: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Return the orthonormal directions in which the residual is too large."""
