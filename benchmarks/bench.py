@@ -13,7 +13,6 @@ import scoring
 import tomli_w
 from processes import Job, Run, measure, reconstruction
 
-FILE_KEYS = ("file", "reference", "optodes")
 WARM_UP_CELLS = {2: [24, 24], 3: [24, 24, 12]}
 """Compiled forms do not depend on the mesh's size, so a small mesh fills the cache for a large one."""
 BRIEF_DIVISOR = 4
@@ -80,7 +79,8 @@ class Bench:
         tables = tomllib.loads((folder / "case.toml").read_text())
         tables = {key: table for key, table in tables.items() if key not in ("output", "format_version")}
         for table in tables.values():
-            table.update({key: str(folder / table[key]) for key in FILE_KEYS if key in table})
+            paths = {key: folder / value for key, value in table.items() if isinstance(value, str)}
+            table.update({key: str(path) for key, path in paths.items() if path.is_file()})
         if "cells" in tables["mesh"]:
             small = WARM_UP_CELLS[len(tables["mesh"]["cells"])] if self.quick else None
             tables["mesh"]["cells"] = cells or small or tables["mesh"]["cells"]
