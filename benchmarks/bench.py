@@ -75,12 +75,7 @@ class Bench:
 
     def case(self, name: str, cells: list[int] | None = None, **solver: Any) -> dict[str, Any]:
         """The tables of a case, on another grid or with other solver options."""
-        folder = self._source(name)
-        tables = tomllib.loads((folder / "case.toml").read_text())
-        tables = {key: table for key, table in tables.items() if key not in ("output", "format_version")}
-        for table in tables.values():
-            paths = {key: folder / value for key, value in table.items() if isinstance(value, str)}
-            table.update({key: str(path) for key, path in paths.items() if path.is_file()})
+        tables = anchored(self._source(name) / "case.toml")
         if "cells" in tables["mesh"]:
             small = WARM_UP_CELLS[len(tables["mesh"]["cells"])] if self.quick else None
             tables["mesh"]["cells"] = cells or small or tables["mesh"]["cells"]
@@ -102,3 +97,13 @@ class Bench:
         if "/" in name:
             return self.outside(name)
         return own_cases.simulated(name, self.folder.parent / "simulated", self.quick)
+
+
+def anchored(path: Path) -> dict[str, Any]:
+    """Return the tables of a case file, with its file names made absolute and without its output."""
+    tables = tomllib.loads(path.read_text())
+    tables = {key: table for key, table in tables.items() if key not in ("output", "format_version")}
+    for table in tables.values():
+        files = {key: path.parent / value for key, value in table.items() if isinstance(value, str)}
+        table.update({key: str(file) for key, file in files.items() if file.is_file()})
+    return tables

@@ -1,12 +1,9 @@
 """Other people's optical data in 3D: the measured SOLUS phantoms, and two simulations by Toast++."""
 
 import json
-import tomllib
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from bench import Bench
+from bench import Bench, anchored
 from optics import FITTED
 from processes import measure
 from tables import progress, say, table
@@ -31,7 +28,7 @@ def solus(bench: Bench) -> None:
     for folder in sorted(bench.outside("measured").glob("solus-*"))[: 1 if bench.quick else None]:
         truth = json.loads((folder / "truth.json").read_text())
         for name, words in list(SOLUS_CASES.items())[: 1 if bench.quick else None]:
-            run = measure(bench.job(f"{folder.name}-{name}", _anchored(folder / f"{name}.toml")))
+            run = measure(bench.job(f"{folder.name}-{name}", anchored(folder / f"{name}.toml")))
             summary = run.summary
             centres = np.reshape([blob["centre"] for blob in summary["inclusions"]], (-1, 3))
             misses = np.linalg.norm(centres - truth["cylinder"]["centre"], axis=1)
@@ -76,13 +73,3 @@ def toast(bench: Bench) -> None:
                 for blob in run.summary["inclusions"]
             ]
         )
-
-
-def _anchored(path: Path) -> dict[str, Any]:
-    """Return the tables of a case file, with its file names made absolute."""
-    tables = tomllib.loads(path.read_text())
-    for entries in tables.values():
-        for key, value in entries.items():
-            if isinstance(value, str) and (path.parent / value).is_file():
-                entries[key] = str(path.parent / value)
-    return tables
