@@ -119,7 +119,9 @@ class Forward:
         for operator, k, nodes, block in self._blocks(
             solution, names, np.flatnonzero(np.diff(columns.indptr))
         ):
-            sums[k, :, operator] += columns[:, nodes] @ block
+            weights = columns[:, nodes].tocsr()
+            touched = np.flatnonzero(np.diff(weights.indptr))
+            sums[k, touched, operator] += weights[touched] @ block
         return total(self.comm, sums.reshape(*sums.shape[:2], -1))
 
     def close(self) -> None:

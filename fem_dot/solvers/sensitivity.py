@@ -7,6 +7,7 @@ where assembling it source by source would visit every cell once for each source
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from typing import cast
 
 import basix.ufl
@@ -85,7 +86,7 @@ class Sensitivity:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield local nodes and the derivatives there, with shape (nodes, sources x detectors).
 
-        `chain` holds each model coefficient's derivative by the unknown. Not collective.
+        `nodes` ascend. `chain` holds each model coefficient's derivative by the unknown. Not collective.
         """
         count, width = self._patches.shape
         pairs = states.shape[1] * adjoints.shape[1]
@@ -93,12 +94,11 @@ class Sensitivity:
         chosen = np.arange(count) if nodes is None else nodes
         for start in range(0, len(chosen), step):
             part = chosen[start : start + step]
-            places = (part[:, None] * width + np.arange(width)).ravel()
-            terms = [(self._tensors[name][places], -factor[part]) for name, factor in chain.items()]
-            rows = terms[0][0]
-            rows.data = sum(
-                np.repeat(factor, np.diff(rows.indptr[::width])) * term.data for term, factor in terms
-            )
+            terms = [
+                (_rows(self._tensors[name], part, width), -factor[part]) for name, factor in chain.items()
+            ]
+            rows, lengths = terms[0][0], np.diff(terms[0][0].indptr[::width])
+            rows.data = reduce(np.add, (np.repeat(factor, lengths) * term.data for term, factor in terms))
             moved = (rows @ states).reshape(len(part), width, -1)
             block = moved.swapaxes(1, 2) @ adjoints[self._patches[part]]
             for name in chain.keys() & self._load_terms.keys():
@@ -128,6 +128,16 @@ class Sensitivity:
         # SciPy would otherwise widen the column indices to the type of the row pointers.
         self._indptr = self._indptr.astype(np.int32 if self._indptr[-1] < 2**31 else np.int64)
         return matrix
+
+
+def _rows(tensor: sparse.csr_array, nodes: np.ndarray, width: int) -> sparse.csr_array:
+    """Return the `width` rows of each of these ascending nodes. A run of nodes shares the tensor's arrays."""
+    if nodes[-1] - nodes[0] >= len(nodes):
+        return tensor[(nodes[:, None] * width + np.arange(width)).ravel()]
+    starts = tensor.indptr[nodes[0] * width : (nodes[-1] + 1) * width + 1]
+    rows, run = sparse.csr_array((len(starts) - 1, tensor.shape[1])), slice(starts[0], starts[-1])
+    rows.data, rows.indices, rows.indptr = tensor.data[run], tensor.indices[run], starts - starts[0]
+    return rows
 
 
 def _expanded(form: ufl.Form) -> ufl.Form:
