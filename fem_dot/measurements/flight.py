@@ -20,6 +20,7 @@ from fem_dot.geometry.surface import Surface
 from fem_dot.measurements import laplace
 from fem_dot.measurements.base import with_values
 from fem_dot.measurements.checks import checked_array
+from fem_dot.measurements.levelling import are_levelled, is_levelled
 from fem_dot.measurements.light import Light
 from fem_dot.measurements.observations import Observations, left_out
 from fem_dot.models.diffusion import Diffusion
@@ -33,6 +34,9 @@ SKEWNESS = 1.5
 FEWEST_BINS = 8
 # A curve is called cut short if this share of its photons lies beyond its last bin.
 CUT_SHORT = 0.02
+LEVELLED = (
+    "the channels were brought to about the same count, so only their timing is compared with the reference"
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class Cumulants:
     response: np.ndarray | None
     """Columns for the noise of a response that all channels share. None means that no response is known."""
     notes: tuple[str, ...] = ()
+    levelled: bool = False
+    """Whether all channels were brought to the same count, so that their totals say nothing of the body."""
 
 
 class Flight[D: LightData](Light[D]):
@@ -88,6 +94,7 @@ class Flight[D: LightData](Light[D]):
         self.orders, rows = np.repeat(np.arange(count), len(self.rows)), np.tile(self.rows, count)
         """This is the order of each datum's cumulant."""
         self.brightness = measured.values[rows, 0]
+        levelled = f"{data.origin.name}: {LEVELLED}"
         self.data = Observations(
             values=self.unmixed(measured.values[self.rows]),
             reference=None if measured.reference is None else self.unmixed(measured.reference[self.rows]),
@@ -97,7 +104,7 @@ class Flight[D: LightData](Light[D]):
             labels=self._labels(np.array(QUANTITIES)[self.orders], rows),
             positions=self.detectors.positions[self.links[rows, 1]],
             channels=np.searchsorted(self.rows, rows),
-            notes=(*self._dead(self._alive), *measured.notes),
+            notes=(*self._dead(self._alive), *measured.notes, *[levelled] * measured.levelled),
         )
 
     def unmixed(self, cumulants: np.ndarray) -> np.ndarray:
@@ -164,7 +171,8 @@ class Moments(Flight[MomentData]):
         rates = MOMENT_STEP * np.linspace(-1, 1, count)
         differences = np.linalg.inv(np.vander(-rates, increasing=True)) * np.array([1, 1, 2])[:count, None]
         covariances = shape * scales[:, None] * scales[:, :, None]
-        return Cumulants(rates, differences, moments, reference, covariances, True, None)
+        levelled = reference is not None and is_levelled(moments[:, 0], reference[:, 0], 0.0)
+        return Cumulants(rates, differences, moments, reference, covariances, True, None, levelled=levelled)
 
     def _checked(self, given: np.ndarray, count: int, name: str) -> np.ndarray:
         """Return cumulants in ns, with NaN in the rows that no pulse of light can have."""
@@ -209,12 +217,13 @@ class Curves(Flight[CurveData]):
             np.full((len(sets), size, len(rates)), np.nan),
             np.zeros((size, len(rates), len(rates))),
         )
-        self.curves, continued, noises = {}, np.zeros(size), []
+        self.curves, continued, noises, nets = {}, np.zeros(size), [], []
         for row, window in lit.items():
             curves = [laplace.Curve(time, counts, window) for counts in sets[:, row]]
             if min(curve.net.sum() for curve in curves) <= 0:
                 continue
             self.curves[row] = curves[0], responses[row]
+            nets.append([curve.net for curve in curves])
             for number, curve in enumerate(curves):
                 transform, noise = laplace.deconvolved(curve, responses[row], rates)
                 values[number, row], continued[row] = differences @ transform.values, transform.continued
@@ -243,6 +252,7 @@ class Curves(Flight[CurveData]):
             scaled,
             None if data.response is None else axes * np.sqrt(np.maximum(squares, 0)),
             tuple(notes),
+            len(sets) > 1 and are_levelled(np.array(nets).swapaxes(0, 1), sets[:, list(self.curves)]),
         )
 
 

@@ -45,6 +45,8 @@ class ErrorModel[M: Measurements]:
     """Whether the data are logarithms, so that a channel's gain cancels against a reference."""
     attenuated: np.ndarray | bool = False
     """These data each have a gain of their own, so that only their change since a reference says anything."""
+    levelled: np.ndarray | bool = False
+    """These data have another gain in the reference too, so that they say nothing at all."""
     absolute = False
     """Whether a reference fixes the backgrounds so well that the mesh's error would bias them."""
 

@@ -30,6 +30,7 @@ class FlightErrors(LightErrors[Flight]):
         free = self._units[1 : None if measurements.cumulants.response is None else 2]
         self._clocks = np.hstack([unit[:, None] * self._colours for unit in free])
         self.attenuated = self._amplitudes
+        self.levelled = self._amplitudes & measurements.cumulants.levelled
 
     def noise_shapes(self) -> list[np.ndarray]:
         # Beside the photons' own noise there is the instrument's, which does not fall with the light.

@@ -1,12 +1,15 @@
 """Reconstructions from curves, moments, emission and several frequencies, simulated on a finer mesh."""
 
+from mpi4py import MPI  # isort: split
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import fem_dot
 from fem_dot import (
@@ -21,6 +24,7 @@ from fem_dot import (
     Problem,
     meshes,
 )
+from fem_dot.measurements.levelling import are_levelled
 
 RADIUS, PLACE, TIME = 25.0, (9.0, -7.0), 50.0 * np.arange(120)
 BULK = {"mua": 0.007, "musp": 1.25}
@@ -99,6 +103,34 @@ def test_a_drift_of_time_zero_since_the_reference_is_no_inclusion():
     summary = fem_dot.reconstruct(Problem(mesh, data, known)).summary
     assert not summary["detected"]
     assert summary["model_error"]["time_zero"]["amplitude"] == pytest.approx(15, rel=0.2)
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_attenuators_that_hold_the_count_hide_no_inclusion(kept):
+    data, random = CurveData(**ring(), time_ps=TIME, response=response(700)), np.random.default_rng(0)
+    media = {**BULK, "mua": blob(0.007, 0.02)}, BULK
+    light = np.array([fem_dot.simulate(disc(1.0), data, medium).counts for medium in media])
+    gains = 1e6 * random.lognormal(0, 0.01, (2, 64, 1)) / light.sum(axis=2, keepdims=True)
+    counts = 1.0 * random.poisson(np.maximum(light, 0) * (gains[1] if kept else gains) + 5)
+    data = replace(data, counts=counts[0], reference_counts=counts[1])
+    known = {name: Coefficient(value, (value / 5, value * 5)) for name, value in BULK.items()}
+    summary = fem_dot.reconstruct(Problem(disc(1.6), data, known)).summary
+    assert_found(summary, "mua")
+    assert any("only their timing" in warning for warning in summary["warnings"]) != kept
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.integers(0, 2**16), st.sampled_from([0, 0.003, 0.02, 0.1]), st.sampled_from([np.sum, np.max]))
+def test_levelled_curves_are_told_from_those_whose_gains_are_kept(seed, slack, size):
+    random = np.random.default_rng(seed)
+    widths = random.uniform(300, 900, (200, 1))
+    before = 10 ** random.uniform(1.5, 6, (200, 1)) * np.exp(-(((TIME - 3000) / widths) ** 2))
+    light = np.array([before * (1 - 0.4 * (random.random((200, 1)) < 0.2)), before])
+    level = 1e4 * size(before / before.max(axis=1, keepdims=True), axis=1).mean()
+    gains = level * random.lognormal(0, slack, (2, 200, 1)) / size(light, axis=2, keepdims=True)
+    assert are_levelled(random.poisson(light * gains))
+    assert not are_levelled(random.poisson(light))
+    assert slack > 0.02 or not are_levelled(random.poisson(light * gains[1]))
 
 
 @pytest.mark.parametrize(("frequency", "contrast"), [(0.0, 50), (100.0, 4)])

@@ -167,8 +167,8 @@ def build_likelihood(
     )
     floor = np.maximum(floor, 1e-8 * data.group_rms(data.values))
     std = data.std * (1 if data.reference is None else np.sqrt(2))
-    if data.reference is None:
-        floor = np.where(setup.errors.attenuated, COUPLING_SPREAD, floor)
+    free = setup.errors.attenuated if data.reference is None else setup.errors.levelled
+    floor = np.where(free, COUPLING_SPREAD, floor)
     # Where the noise is only a guess, far weaker directions may yet show.
     least = np.where(data.estimated, 10 * floor, np.hypot(std, floor))
     unexplained = scattered if residuals.left is None else residuals.left
