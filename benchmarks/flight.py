@@ -31,8 +31,13 @@ def run(bench: Bench) -> None:
 
 def _cost(bench: Bench) -> None:
     rows = []
-    for body, (meshes, probe, background, truth) in {"ring": _ring(bench, 0), "pad": _pad(bench)}.items():
-        instruments = {f"{FREQUENCY_MHZ:g} MHz": _modulated(probe), "curves": _counting(probe)}
+    bodies = {f"ring {seed}": _ring(bench, seed) for seed in range(bench.draws(COUNT - 1, quick=1))}
+    for body, (meshes, probe, background, truth) in (bodies | {"pad": _pad(bench)}).items():
+        instruments = {
+            f"{FREQUENCY_MHZ:g} MHz": _modulated(probe),
+            "curves": replace(_counting(probe), photons=None, dark_counts=0.0),
+            "levelled curves": _counting(probe),
+        }
         trials = {}
         for label, instrument in instruments.items():
             problem = _problem(meshes, instrument, background, truth, 0)
@@ -56,7 +61,8 @@ def _cost(bench: Bench) -> None:
         ]
     say(
         f"The call of `reconstruct` alone, with a reference. A curve has {len(TIME_PS)} bins and "
-        f"{PHOTONS:,.0f} photons. Position and Dice are those of the worse coefficient."
+        f"{PHOTONS:,.0f} photons: in the reference, whose gains are kept, or in both if they are levelled. "
+        "Position and Dice are those of the worse coefficient."
     )
     table(rows)
 
@@ -151,6 +157,11 @@ def _problem(
     if reference:
         empty = fem_dot.simulate(meshes[1], instrument, background, seed=2 * seed + 1)
         data = replace(data, **{f"reference_{key}": getattr(empty, key) for key in MEASURED[type(data)]})
+    if isinstance(data, CurveData) and data.photons is None:
+        light = np.maximum([data.counts, data.reference_counts], 0)
+        expected = PHOTONS * light / light[1].sum(axis=1, keepdims=True) + DARK_COUNTS
+        counts = 1.0 * np.random.default_rng(seed).poisson(expected)
+        data = replace(data, counts=counts[0], reference_counts=counts[1])
     coefficients = {
         name: Coefficient(value, (value / 5, value * 5) if name in truth else None)
         if reference
