@@ -68,24 +68,22 @@ class LinearSolver:
 
     def solve(self, loads: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for each column of `loads`, whose rows are this rank's. Krylov methods start from `guess`."""
-        rows, count = loads.shape
-        sizes = ((rows, self.matrix.getSize()[0]), (PETSc.DECIDE, count))
-        given, found = np.asfortranarray(loads, float), np.zeros((rows, count), order="F")
+        given, found = np.asfortranarray(loads, float), np.zeros(loads.shape, order="F")
         if self.ksp.getType() == "preonly":
-            blocks = [PETSc.Mat().createDense(sizes, array=a, comm=self.matrix.comm) for a in (given, found)]
-            self._run(self.ksp.matSolve, blocks)
+            self._run(self.ksp.matSolve, [self._block(given), self._block(found)])
         else:
             self.ksp.setInitialGuessNonzero(guess is not None)
             found[:] = 0 if guess is None else guess
+            sizes = self.matrix.getSizes()[0]
             # One at a time, since a block solve reports only its last column's convergence.
             for pair in zip(given.T, found.T, strict=True):
-                vectors = [PETSc.Vec().createWithArray(a, sizes[0], comm=self.matrix.comm) for a in pair]
+                vectors = [PETSc.Vec().createWithArray(a, sizes, comm=self.matrix.comm) for a in pair]
                 self._run(self.ksp.solve, vectors)
         return np.ascontiguousarray(found)
 
     def solve_sparse(self, loads: np.ndarray) -> np.ndarray:
         """Solve on the factors of MUMPS, which skips the eliminations that meet only zeros of `loads`."""
-        comm, (rows, count), size = self.matrix.comm.tompi4py(), loads.shape, self.matrix.getSize()[0]
+        comm, count, size = self.matrix.comm.tompi4py(), loads.shape[1], self.matrix.getSize()[0]
         loaded = np.flatnonzero(loads.any(axis=1))
         entries = total(comm, np.count_nonzero(loads[loaded], axis=0))
         if not entries.all() or entries.sum() > SPARSE_ENTRIES or self.ksp.pc.getFailedReason():
@@ -96,13 +94,8 @@ class LinearSolver:
         starts, columns = (each.astype(PETSc.IntType) for each in (whole.indptr, whole.indices))
         sizes = tuple(zip(whole.shape, (count, size), strict=True))
         transposed = PETSc.Mat().createAIJ(sizes, csr=(starts, columns, whole.data), comm=self.matrix.comm)
-        found = np.zeros((rows, count), order="F")
-        blocks = [
-            PETSc.Mat().createTranspose(transposed),
-            PETSc.Mat().createDense(
-                ((rows, size), (PETSc.DECIDE, count)), array=found, comm=self.matrix.comm
-            ),
-        ]
+        found = np.zeros(loads.shape, order="F")
+        blocks = [PETSc.Mat().createTranspose(transposed), self._block(found)]
         transposed.destroy()
         self._run(self.ksp.pc.getFactorMatrix().matSolve, blocks)
         return np.ascontiguousarray(found)
@@ -119,6 +112,11 @@ class LinearSolver:
     def close(self) -> None:
         self.ksp.destroy()
         self.matrix.destroy()
+
+    def _block(self, columns: np.ndarray) -> PETSc.Mat:
+        """Return a dense matrix on the memory of these columns, whose rows are this rank's."""
+        sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, columns.shape[1]))
+        return PETSc.Mat().createDense(sizes, array=columns, comm=self.matrix.comm)
 
     def _run(self, solve: Callable[..., None], arguments: list[PETSc.Object]) -> None:
         try:

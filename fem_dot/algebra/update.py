@@ -23,7 +23,7 @@ from fem_dot.runtime.parallel import total
 BACKWARD_ERROR = 1e-5
 # Adjoints give only derivatives, whose errors cost no accuracy of the fit, so they may be off by this much.
 ADJOINT_ERROR = 3e-4
-# A change of more than this share of the rows is no longer local.
+# A change is local if it touches at most this share of the rows.
 LOCAL = 0.125
 
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # It loads ndimage on first use, which most runs never reach.
 from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
@@ -71,17 +70,19 @@ def flattened(true: np.ndarray, drawn: np.ndarray, reach: float) -> np.ndarray:
 
 def skin_of(labels: np.ndarray, affine: np.ndarray) -> Depth:
     """Return the smoothed outer surface of a volume's labelled voxels. Its depths stop at about 6 mm."""
+    from scipy import ndimage
+
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     width = max(SMOOTHING_MM, 0.7 * sizes.max())
     margins = np.ceil(3 * width / sizes).astype(int)
-    air = scipy.ndimage.label(np.pad(labels == 0, margins[:, None], constant_values=True))[0]
+    air = ndimage.label(np.pad(labels == 0, margins[:, None], constant_values=True))[0]
     # Air that the outside does not reach, such as a sinus, belongs to the body.
-    shares = scipy.ndimage.gaussian_filter((air != air[0, 0, 0]).astype(np.float32), width / sizes)
+    shares = ndimage.gaussian_filter((air != air[0, 0, 0]).astype(np.float32), width / sizes)
 
     def depth(points: np.ndarray) -> np.ndarray:
         indices = np.linalg.solve(affine[:3, :3], (points - affine[:3, 3]).T) + margins[:, None]
         # A smoothed step is the normal distribution's integral, so its inverse gives a distance.
-        return width * ndtri(np.clip(scipy.ndimage.map_coordinates(shares, indices, order=1), 1e-3, 1 - 1e-3))
+        return width * ndtri(np.clip(ndimage.map_coordinates(shares, indices, order=1), 1e-3, 1 - 1e-3))
 
     return depth
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import chdir
 
 import numpy as np
-import scipy  # It loads ndimage on first use, which most runs never reach.
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
@@ -91,10 +90,12 @@ def _boundary(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _relaxed(points: np.ndarray, triangles: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Move each vertex towards the middle of its neighbours, and then back to where the level is zero."""
+    from scipy import ndimage
+
     ends = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     links, slopes = sparse.csr_array((np.ones(triangles.size), ends)), np.gradient(level)
     for _ in range(SWEEPS):
         points = (points + links @ points / links.sum(axis=1)[:, None]) / 2
-        value, *slope = (scipy.ndimage.map_coordinates(each, points.T, order=1) for each in (level, *slopes))
+        value, *slope = (ndimage.map_coordinates(each, points.T, order=1) for each in (level, *slopes))
         points = points - (np.array(slope) * value / np.maximum(np.sum(np.square(slope), axis=0), 0.5)).T
     return points
