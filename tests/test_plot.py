@@ -130,10 +130,11 @@ def test_a_damaged_result_is_refused_by_name(flat, tmp_path):
 
 
 @contextmanager
-def screen(folder, *options):
+def screen(folder):
     """A virtual screen, as an environment, whose pixels are kept in a file."""
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1500x600x24", "-fbdir", folder]
-    with subprocess.Popen([*command, *options], stdout=subprocess.PIPE, text=True) as server:
+    # VTK connects more than once. By default the server resets in between, and refuses clients meanwhile.
+    command = ["Xvfb", "-noreset", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1500x600x24"]
+    with subprocess.Popen([*command, "-fbdir", folder], stdout=subprocess.PIPE, text=True) as server:
         try:
             yield os.environ | {"DISPLAY": f":{server.stdout.readline().strip()}"}
         finally:
