@@ -4,6 +4,11 @@
 
 OUTPUT/levelL gets ref.mat, dataN.mat and trueN.mat, as the challenge lays them out. Only the injection
 patterns come from the measured data. The errors added are of the kinds and sizes seen in the real residuals.
+
+The manual's 21 targets have two to four objects of both kinds, many concave, on a mesh twice as fine, with
+misplaced electrodes, uneven gains and drift. They are made and scored, with or without `--defaults`, by
+
+    python benchmarks/ktc_targets.py KTC2023_FOLDER hard 3 1 && python benchmarks/ktc.py hard --each
 """
 
 import sys

@@ -5,6 +5,18 @@
 For each datamat_NAME.mat, or the ones named (such as 4_1), this lists the objects found and saves the result
 in OUTPUT/NAME. The reference is datamat_1_0.mat, the saline alone. Up is up in the data's photographs.
 
+The descriptions of the photographs below are model-labelled. Places are in mm from the centre, as printed.
+
+1_1  plastic cylinder at the top: resistive (-5, 71)
+1_4  small metal ring above the centre: conductive (-11, 48)
+2_1  plastic triangle left, cylinder upper right: resistive (-61, -26), (58, 28)
+2_3  large ring at the bottom, small ring upper right: conductive (33, -58), (66, 53)
+3_2  plastic square left, triangle at the bottom, cylinder upper right:
+     resistive (-74, 42), (35, -73), (61, 67)
+3_4  large ring right, small rings lower and upper left: conductive (55, 17), (-49, -74), (-61, 50)
+4_1  ring at the top, plastic triangle lower right: conductive (-8, 91), resistive (38, -38)
+4_4  ring right, plastic cylinder at the bottom: conductive (67, -10), resistive (23, -66)
+
 Data: Hauptmann, Kolehmainen, Mach, Savolainen, Seppänen and Siltanen, doi:10.5281/zenodo.1203914.
 """
 

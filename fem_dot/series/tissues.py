@@ -1,4 +1,7 @@
-"""The tissues of an adult's head: their typical optical properties, and their share of each node."""
+"""The tissues of an adult's head: their typical optical properties, and their share of each node.
+
+At wavelengths other than the tabulated ones, absorption follows haemoglobin and scattering a power law.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
