@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_dot.inversion.backgrounds import BACKGROUND_SPREAD
 from fem_dot.inversion.calibration import Calibration
-from fem_dot.inversion.discretisation import discretisation_error, is_cheap
+from fem_dot.inversion.discretisation import discretisation_error, edge_blur, is_cheap
 from fem_dot.inversion.likelihood.assembly import (
     Residuals,
     build_likelihood,
@@ -121,7 +121,8 @@ class Corrections:
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
         families = families_about(setup, self._forward, solution, relative=self._relative)
         # A distortion that the image can follow cannot be told from it, and only widens its intervals.
-        distortions, white = self._distortions(families), likelihood.basis @ fitted
+        distortions = np.hstack([self._distortions(families), edge_blur(misfit, x)])
+        white = likelihood.basis @ fitted
         followed = np.linalg.solve(
             white.T @ white + np.eye(white.shape[1]), white.T @ likelihood.basis @ distortions
         )

@@ -1,11 +1,13 @@
-"""The mesh's error in the data, from a solution with elements of the next degree."""
+"""The mesh's errors in the data: that of the states, and that of the edges which nodal values blur."""
 
 from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sparse
 
 from fem_dot.errors import UnresolvedError
+from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.setup import Setup
 from fem_dot.models.diffusion import Diffusion
 from fem_dot.runtime import resources
@@ -15,6 +17,9 @@ from fem_dot.solvers.forward import Forward, Solution
 CORRECTION_LIMIT = {2: 2_000_000, 3: 120_000}
 # On state spaces up to this size that costs little beside a reconstruction.
 CHEAP_SIZE = {2: 9_000, 3: 6_000}
+# The mesh spreads a sharp edge with about this variance, in squared node spacings: 1/5 from the ramp by which
+# a shape is drawn, and 1/6 from the interpolation between nodes.
+BLUR = 0.37
 
 
 def is_cheap(setup: Setup) -> bool:
@@ -27,6 +32,21 @@ def discretisation_error(setup: Setup, solution: Solution) -> np.ndarray:
     if solution.mesh_error is None:
         solution.mesh_error = _from_the_next_degree(setup, solution)
     return solution.mesh_error
+
+
+def edge_blur(misfit: Misfit, x: np.ndarray) -> np.ndarray:
+    """Return a column for each coefficient, with the data's change if the edges of x were sharp. Collective.
+
+    A graded edge conducts better along itself than across, which no sharp edge does, so accurate data would
+    otherwise call for a false rim or hollow. That error grows with the edge's width, the root of its variance
+    v. Blurring adds v / 2 times the Laplacian to x, so the whole error is that of v times the Laplacian.
+    """
+    graph, solution, columns = misfit.unknowns.graph, misfit.solution(x), []
+    laplacian, scale = graph.laplacian(), BLUR * graph.mass ** (2 / graph.dim - 1)
+    for field, nodal in enumerate(misfit.unknowns.split(x).values()):
+        sharpening = graph.layout.extended(scale * graph.layout.summed(laplacian @ nodal))
+        columns.append(misfit.along(solution, field, sparse.csr_array(sharpening[None])))
+    return np.hstack(columns)
 
 
 def finer_forward(setup: Setup) -> Forward | None:
