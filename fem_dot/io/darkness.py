@@ -1,4 +1,14 @@
-"""Find the channels of a recording that hold no light, from the recording alone."""
+"""Find the channels of a recording that hold no light, from the recording alone.
+
+A window or a baseline is judged alone if it has 16 samples, and otherwise by the whole recording. A channel
+is dark if
+
+- its median is not positive;
+- its sample-to-sample noise is over a fifth of its median, and ten times that share in the best tenth of
+  channels; or
+- its optode's readings stay within a factor of 2 where others fall 30-fold, and below a thirtieth of theirs
+  at its shortest distance.
+"""
 
 import warnings
 

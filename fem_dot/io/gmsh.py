@@ -2,6 +2,8 @@
 
 meshio is not used here. It ignores the node numbers of nodal values, keeps one physical group of several,
 and refuses parametric nodes and elements that span two lines.
+
+Here line breaks may fall anywhere, and parametric coordinates are skipped.
 """
 
 from collections.abc import Iterator

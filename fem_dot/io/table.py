@@ -1,4 +1,14 @@
-"""The one reader of tables with a header row: CSV in its dialects, and .xlsx."""
+"""The one reader of tables with a header row: CSV in its dialects, and .xlsx.
+
+These make no difference:
+
+- Text: UTF-8, -16, -32 or Windows-1252; any line ends; commas, semicolons, tabs, `|` or spaces.
+- Header: case, spacing, order, extra columns, titles above, units below, a leading `#`.
+- Rows: order, empty rows, exact repeats, comments after `#`, `%` or `//`.
+- Numbers: `1.5e-3`, `1.5D-03`, `0.15-002`, `1.500,5`, `1,500.5`.
+- Names: case, and `01` or `1.0` for `1`.
+- Workbooks: which visible sheet has the columns. Formulas give their stored values.
+"""
 
 import csv
 import difflib

@@ -4,6 +4,9 @@ The Laplace transform of the light at a real rate s solves the steady equation w
 generates the cumulants, so its divided differences over a few rates are the logarithm of the total, the mean
 time, the variance and the third cumulant, of photons that those rates weight towards early arrival. Each is
 taken less what the higher ones predict of its noise, which leaves the data independent.
+
+The noise's level is estimated for moments, and for counts that are not whole numbers. Without a response, its
+cumulants are unknowns that a wavelength's channels share.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,7 @@
-"""Optical properties give the coefficients of the diffusion equation. Lengths are in mm."""
+"""Optical properties give the coefficients of the diffusion equation. Lengths are in mm.
+
+Where the refractive index varies, fluence and normal flux are taken as continuous across interfaces.
+"""
 
 from collections.abc import Callable, Mapping
 

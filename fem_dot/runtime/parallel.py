@@ -1,4 +1,15 @@
-"""Small collective operations. Every function here must be called by all ranks."""
+"""Small collective operations. Every function here must be called by all ranks.
+
+These rules hold for all of the package:
+
+- A rank may own no cell, no boundary facet and no free unknown, and must still make every collective call.
+- Wrap work that can fail on some ranks in `agreed`, so that all of them raise.
+- Destroying a PETSc object is collective and Python's collector is not, so objects that hold one have
+  `close`.
+- Break ties by a node's or cell's number in the input, never by its local one: results must not depend on the
+  partition.
+- Nothing that grows with the mesh is gathered, except to write one file or to plot.
+"""
 
 import pickle
 from collections.abc import Callable, Iterator
