@@ -26,9 +26,10 @@ from fem_dot.settings import Settings
 # Rounds of refocusing. Fewer leave neighbours joined, and more shrink a large inclusion to a point.
 ROUNDS = 8
 # The product ignores what is below this many noise deviations, on which the rounds would focus as well, and
-# what is below this share of the signal, for the data are not linear in the medium.
+# what is below a share of the signal, for the data are not linear in the medium. Too small a share turns the
+# nonlinearity into specks of both signs, so it is the first of these whose index explains most of the data.
 NOISE_MARGIN = 10.0
-NONLINEARITY = 0.003
+NONLINEARITIES = (0.003, 0.1, 0.2)
 # Directions of the data in which a typical medium has less than this share of that variance are left out.
 FAINT = 0.05
 # The index is this root of the signal that a place explains. A weak inclusion with a fifth of the strongest
@@ -67,7 +68,7 @@ def sample(setup: Setup, misfit: Misfit) -> Sampling:
     strength = columns.strongest(comm, jacobian, data)
     lower, upper = unknowns.box()
     if settings.product == "whitened":
-        signed = refocused_index(unknowns, jacobian, data)
+        signed = _sharpest_index(setup, misfit, jacobian, strength)
     else:
         white = _sobolev_factor(setup.measurements, likelihood)
         signed = _normalised(unknowns, _correlations(jacobian, white, data, (lower, upper))[0])
@@ -79,13 +80,24 @@ def sample(setup: Setup, misfit: Misfit) -> Sampling:
     return Sampling(index, inside, guess, strength, level)
 
 
-def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray) -> np.ndarray:
+def _sharpest_index(setup: Setup, misfit: Misfit, jacobian: np.ndarray, strength: float) -> np.ndarray:
+    """Return the sharpest refocused index that explains most of the data, or else the sharpest of all."""
+    unknowns, likelihood, indices = misfit.unknowns, misfit.likelihood, []
+    for noise in sorted({max(NOISE_MARGIN, share * strength) for share in NONLINEARITIES}):
+        indices.append(signed := refocused_index(unknowns, jacobian, likelihood.scattered, noise))
+        shape = signed * (np.abs(signed) >= setup.settings.threshold)
+        if not likelihood.is_most(_fitted(unknowns, shape, jacobian, likelihood.scattered)[1]):
+            return signed
+    return indices[0]
+
+
+def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray, noise: float) -> np.ndarray:
     """Return the index of whitened data, with the sign of the change that it shows. Collective.
 
-    A round is the fixed-point update of sparse Bayesian learning for the variances of the nodal values.
+    A round is the fixed-point update of sparse Bayesian learning for the variances of the nodal values. It
+    ignores what is below `noise`.
     """
     comm, box, norms = unknowns.comm, unknowns.box(), columns.column_norms(jacobian)
-    noise = max(NOISE_MARGIN, NONLINEARITY * columns.strongest(comm, jacobian, data))
     variances = columns.even_variances(comm, jacobian, unknowns.mass, data)
     squares, axes = np.linalg.eigh(columns.signal_covariance(comm, jacobian, variances))
     axes = axes[:, squares >= min(FAINT * noise**2, squares[-1])]
@@ -123,21 +135,29 @@ def _normalised(unknowns: Unknowns, heights: np.ndarray) -> np.ndarray:
     return (fields / [max(largest(unknowns.comm, np.abs(field)), 1e-300) for field in fields.T]).ravel()
 
 
-def _scaled(
-    settings: Settings, unknowns: Unknowns, shape: np.ndarray, jacobian: np.ndarray, data: np.ndarray
-) -> np.ndarray:
-    """Return the thresholded index times the user's value, as in the paper, or times what fits the data."""
+def _fitted(
+    unknowns: Unknowns, shape: np.ndarray, jacobian: np.ndarray, data: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shape times each coefficient's best positive factor, and what that leaves of the data."""
     owner = np.arange(len(shape)) % len(unknowns.names)
     parts = np.array([shape * (owner == k) for k in range(len(unknowns.names))])
     effects, useful = total(unknowns.comm, parts @ jacobian), np.ones(len(parts), bool)
     while (scales := np.linalg.lstsq(effects.T * useful, data)[0] * useful).min() < 0:
         useful[scales.argmin()] = False
+    return scales @ parts, data - scales @ effects
+
+
+def _scaled(
+    settings: Settings, unknowns: Unknowns, shape: np.ndarray, jacobian: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    """Return the thresholded index times the user's value, as in the paper, or times what fits the data."""
     # The fit is a relative change. As ln(coefficient / background) it would overshoot a strong absorber.
-    guess = np.sign(shape) * np.log1p(np.abs(scales @ parts))
+    guess = np.sign(shape) * np.log1p(np.abs(_fitted(unknowns, shape, jacobian, data)[0]))
+    owner = np.arange(len(shape)) % len(unknowns.names)
     background = unknowns.stack(unknowns.background)
     for k, name in enumerate(unknowns.names):
         if name in settings.initial_value:
-            chosen, value = parts[k] != 0, settings.initial_value[name]
+            chosen, value = (owner == k) & (shape != 0), settings.initial_value[name]
             index, ratio = np.abs(shape[chosen]), value / background[chosen]
             # The paper's c x index presumes a rise. For a drop, the index likewise weakens the contrast.
             guess[chosen] = np.log(

@@ -19,7 +19,7 @@ from fem_dot.algebra import systems
 from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, LinearSolver
 from fem_dot.inversion import columns
-from fem_dot.inversion.sampling import refocused_index
+from fem_dot.inversion.sampling import NOISE_MARGIN, refocused_index
 from fem_dot.inversion.setup import Setup
 from fem_dot.runtime.dolfinx_private import restricted
 from fem_dot.solvers import equation, sensitivity
@@ -63,9 +63,9 @@ def test_single_precision_keeps_the_index(monkeypatch):
         solution = forward.solve(setup.unknowns.background)
         jacobian = forward.jacobian(solution, setup.unknowns.names, 1e4 * np.eye(len(solution.predicted)))
     data = 5 * jacobian[40] - 3 * jacobian[201]
-    double = refocused_index(setup.unknowns, jacobian, data)
+    double = refocused_index(setup.unknowns, jacobian, data, NOISE_MARGIN)
     monkeypatch.setattr(columns, "LARGE", 0)
-    single = refocused_index(setup.unknowns, jacobian, data)
+    single = refocused_index(setup.unknowns, jacobian, data, NOISE_MARGIN)
     assert 0 < np.abs(single - double)[np.abs(double) > 0.1].max() < 1e-3
 
 
