@@ -121,8 +121,8 @@ class Corrections:
         shift = self._slopes @ (misfit.logarithms - self._calibration.logarithms)
         families = families_about(setup, self._forward, solution, relative=self._relative)
         # A distortion that the image can follow cannot be told from it, and only widens its intervals.
-        distortions = np.hstack([self._distortions(families), edge_blur(misfit, x)])
-        white = likelihood.basis @ fitted
+        blur, white = edge_blur(misfit, x), likelihood.basis @ fitted
+        distortions = np.hstack([self._distortions(families), blur])
         followed = np.linalg.solve(
             white.T @ white + np.eye(white.shape[1]), white.T @ likelihood.basis @ distortions
         )
@@ -138,7 +138,9 @@ class Corrections:
         if not is_noise(residual) and likelihood.texture != 0:
             about = likelihood.linearisation.moved(solution, self._forward, misfit.unknowns.names)
             likelihood = likelihood.with_textures_of(about, residual, fitted)
-        return replace(misfit, likelihood=replace(likelihood, mimicry=fitted @ followed))
+        # The intervals have their own term for the mesh's borders.
+        mimicry = fitted @ followed[:, : -blur.shape[1]]
+        return replace(misfit, likelihood=replace(likelihood, mimicry=mimicry))
 
     def _distortions(self, families: list[Family]) -> np.ndarray:
         """Return columns for what a wrong geometry, as the reference shows it, does to the signal.
