@@ -33,10 +33,13 @@ PLACING_STEPS = 8
 
 
 class Moves:
-    """Moves are chosen to first order, with the detection `level` of direct sampling. Collective."""
+    """Moves are chosen to first order, with the detection `level` of direct sampling. Collective.
 
-    def __init__(self, misfit: Misfit, family: Shapes, level: float) -> None:
-        self._misfit, self._family, self._level = misfit, family, level
+    A `thorough` search also tries moves that promise nothing.
+    """
+
+    def __init__(self, misfit: Misfit, family: Shapes, level: float, *, thorough: bool) -> None:
+        self._misfit, self._family, self._level, self._thorough = misfit, family, level, thorough
         self._unknowns, self._comm = misfit.unknowns, misfit.unknowns.comm
 
     def of(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
@@ -87,8 +90,10 @@ class Moves:
         yield (
             usurpers[:1] + splits[:1] + self._paired(fit) + [("added", [*shapes, shape]) for shape in births]
         )
-        # Other shapes may have grown to imitate what a wide pair would explain, and then no gain shows.
-        yield [("split", without(number) + halves) for _, number, halves in self._splits(fit, APART[-1:])[:2]]
+        if self._thorough or len(shapes) == 1:
+            # Shapes may have grown to imitate what a wide pair would explain, and then no gain shows.
+            wide = self._splits(fit, APART[-1:])[:2]
+            yield [("split", without(number) + halves) for _, number, halves in wide]
         if unsettled:
             yield [("refined", shapes)]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_dot.inversion.evidence import SIGNIFICANT
 from fem_dot.inversion.gauss_newton import Stop, minimise
+from fem_dot.inversion.likelihood.remainder import STRONGEST_TEXTURE
 from fem_dot.inversion.likelihood.whitening import is_noise
 from fem_dot.inversion.misfit import Misfit
 from fem_dot.inversion.priors.base import Image, ShapeProfile, Task
@@ -44,6 +45,8 @@ RESTARTS = 3
 # Where the model is known to be wrong, a small shape can always explain a little. So each one after the first
 # must then gain this much in log evidence.
 BESIDE_ERRORS = 8.0
+# A texture stronger than this is such an error too, since its grains look like small inclusions.
+GRAINY = STRONGEST_TEXTURE / 2
 # A part of the sampling guess with less than this share of its coefficient's strongest may be the echo of
 # another coefficient's inclusion. The search adds it later if it is real.
 ECHO = 0.4
@@ -112,8 +115,12 @@ def _first_search(
         peaks = {each.name: each.strength for each in reversed(found)}
         main = [each for each in found if each.strength >= ECHO * peaks[each.name]]
         start = searcher.prefitted(searcher.discs(main, MOST_SHAPES // 2, own_contrast=False))
-    first = searcher.run(start)
-    if first.fit.local.explanation.white or not misfit.likelihood.is_most(first.fit.trial.residual):
+    fit = searcher.fit(start, np.inf)
+    if price == SHAPE_COST and fit.local.explanation.complete and fit.local.explanation.texture > GRAINY:
+        searcher = _ShapeSearch(task, misfit, numbers, SOLVES // 4, BESIDE_ERRORS)
+        fit = searcher.fit(fit.trial.parameters, np.inf)
+    first = searcher.go_on(fit)
+    if first.fit.local.explanation.complete or not misfit.likelihood.is_most(first.fit.trial.residual):
         return first
     # Several large inclusions look like a smooth medium, which no one of them alone can beat.
     found = segments(misfit.unknowns, smooth(misfit).x)
@@ -156,9 +163,10 @@ class _ShapeSearch:
     def __init__(self, task: Task, misfit: Misfit, numbers: Iterator[int], budget: int, price: float) -> None:
         self._misfit, self._family, self._price = misfit, Shapes(misfit.unknowns, task.box(misfit)), price
         self._parameters = ShapeParameters(misfit, self._family, price)
-        self._moves = Moves(misfit, self._family, task.sampling.detection_level)
         # Beside errors, no runner-up can be told from the best fit.
-        self.runners_up = RUNNERS_UP if price == SHAPE_COST else 1
+        thorough = price == SHAPE_COST
+        self._moves = Moves(misfit, self._family, task.sampling.detection_level, thorough=thorough)
+        self.runners_up = RUNNERS_UP if thorough else 1
         self._journal, self._numbers, self._budget = task.journal, numbers, budget
         self._patient = False
 
@@ -182,7 +190,11 @@ class _ShapeSearch:
 
     def run(self, start: list[Shape]) -> _Outcome:
         """Search from these shapes."""
-        self.improved("started", first := self.fit(start, np.inf))
+        return self.go_on(self.fit(start, np.inf))
+
+    def go_on(self, first: Shaped) -> _Outcome:
+        """Search from this fit."""
+        self.improved("started", first)
         return _Outcome(search(self, first), self._misfit, self._family, self._price)
 
     def proposals(self, fit: Shaped) -> Iterator[Proposals[list[Shape]]]:
@@ -221,11 +233,12 @@ def _restored(stored: list) -> list[Shape]:
 
 def _profile(family: Shapes, misfit: Misfit, shapes: list[Shape]) -> ShapeProfile:
     layout = misfit.unknowns.layout
-    radii, heights = np.zeros((2, layout.size, len(misfit.unknowns.names)))
+    radii, falls, rises = np.zeros((3, layout.size, len(misfit.unknowns.names)))
     for shape in shapes:
         nodes, share, _ = family.cover(shape, slopes=False)
         for field, contrast in family.contrasts(shape).items():
-            # Shapes of opposite sign may cancel where they overlap, and a profile must not vanish.
-            heights[nodes, field] += share * max(abs(contrast), 1e-6)
+            (rises if contrast > 0 else falls)[nodes, field] += share * max(abs(contrast), 1e-6)
             radii[nodes[share > FRINGE], field] = family.radius(shape)
-    return ShapeProfile((heights * (radii > 0))[: layout.owned].ravel(), radii[: layout.owned].ravel())
+    # Where shapes of opposite sign overlap, a profile must neither vanish nor leave a ridge in the image.
+    heights = np.maximum(falls, rises) * (radii > 0)
+    return ShapeProfile(heights[: layout.owned].ravel(), radii[: layout.owned].ravel())
