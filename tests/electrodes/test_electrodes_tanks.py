@@ -36,6 +36,25 @@ def test_a_reference_reveals_currents_and_gains():
     assert np.std(summary["instrument"]["electrode_gains"] / gains) < 0.002
 
 
+def test_direct_sampling_does_not_break_strong_contrasts_into_specks():
+    objects = [
+        fem_dot.Inclusion("disc", [0.15, -0.5], 0.4, 0.02),
+        fem_dot.Inclusion("disc", [0.5, -0.05], 0.35, 50.0),
+    ]
+    fine, instrument = tank(0.04, MPI.COMM_SELF), replace(INSTRUMENT, noise=1e-5)
+    data = fem_dot.simulate(fine, instrument, {"sigma": fem_dot.Phantom(1.0, objects)}, degree=1)
+    water = fem_dot.simulate(fine, instrument, {"sigma": 1.0}, degree=1, seed=1)
+    sigma = fem_dot.Coefficient(1.0, (0.01, 100.0))
+    problem = fem_dot.Problem(
+        tank(0.06, MPI.COMM_SELF), replace(data, reference=water.voltages), {"sigma": sigma}
+    )
+    found = fem_dot.reconstruct(problem, fem_dot.Settings(method="dsm")).summary["inclusions"]
+    found.sort(key=lambda each: each["value"])
+    assert [each["sign"] for each in found] == ["lower", "higher"]
+    for each, true in zip(found, objects, strict=True):
+        assert each["centre"] == pytest.approx(true.centre, abs=0.12)
+
+
 def test_the_score_is_the_challenges_structural_similarity():
     truth = np.zeros((256, 256), int)
     truth[40:100, 50:120], truth[150:200, 130:170] = 1, 2

@@ -166,3 +166,16 @@ def test_a_known_index_keeps_a_core_from_passing_for_an_inclusion():
     assert summary["chi_squared"] < 1.5 and summary["instrument"]["frequency_mhz"] == [100, 400]
     with pytest.raises(fem_dot.InputError, match="refractive_index must be known"):
         fem_dot.reconstruct(replace(problem, coefficients={**coefficients, "refractive_index": fitted(1.4)}))
+
+
+def test_precise_curves_do_not_take_the_meshs_blur_for_a_rough_border():
+    data = CurveData(**ring(12), time_ps=TIME, response=response(700), photons=1e6, dark_counts=5)
+    media = {**BULK, "musp": blob(1.25, 3.5)}, BULK
+    counts, reference = (
+        fem_dot.simulate(disc(0.8), data, each, seed=k).counts for k, each in enumerate(media)
+    )
+    data = replace(data, counts=counts, reference_counts=reference)
+    known = {name: Coefficient(value, (value / 5, value * 5)) for name, value in BULK.items()}
+    summary = fem_dot.reconstruct(Problem(disc(1.6), data, known)).summary
+    assert_found(summary, "musp")
+    assert summary["settings"]["shapes"] == 1 and "two-valued" not in summary["prior"]["log_evidence"]

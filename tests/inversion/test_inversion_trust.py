@@ -25,6 +25,7 @@ from fem_dot import Coefficient, Inclusion, InputError, Settings, reconstruct
 from fem_dot.cli.commands import verdict
 from fem_dot.examples import paper_example
 from fem_dot.inversion.priors import choice
+from fem_dot.inversion.priors.shapes import search
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 from imperfect_bodies import KINDS, Errors, body  # noqa: E402
@@ -245,3 +246,12 @@ def test_inclusions_that_tie_with_the_strongest_texture_are_shown(exceeds, shown
     likelihood = Mock(exceeds_texture=exceeds, **{"remainder.cost_without_inclusions.return_value": 500.0})
     shapes = Mock(prior="shapes", cost=99.0, **{"misfit.likelihood": likelihood})
     assert choice._beats_an_empty_body(shapes, 100.0, alone=True) == shown
+
+
+def test_a_strong_texture_is_not_searched_for_more_shapes(monkeypatch):
+    made, lines = body("optodes", 3, count=2, errors=Errors(texture=0.12), reference=False), []
+    quick = reconstruct(made.problem, progress=lines.append)
+    assert_recovers(quick, made.truth, position=2)
+    assert not any(line.startswith("smooth") for line in lines), lines
+    monkeypatch.setattr(search, "GRAINY", np.inf)
+    assert quick.summary["forward_solves"] < reconstruct(made.problem).summary["forward_solves"]

@@ -11,8 +11,10 @@ from mpi4py import MPI
 from fem_dot import Coefficient, Problem, Settings, meshes, simulate
 from fem_dot.inversion.calibration import calibrate
 from fem_dot.inversion.corrections import Corrections
+from fem_dot.inversion.discretisation import edge_blur
 from fem_dot.inversion.priors.shapes.family import Shapes
 from fem_dot.inversion.priors.shapes.fit import ShapeParameters
+from fem_dot.inversion.priors.shapes.search import _profile
 from fem_dot.inversion.setup import Setup
 from fem_dot.inversion.unknowns import Unknowns
 
@@ -67,3 +69,39 @@ def test_the_fit_differentiates_its_residual():
             for t in (4e-3, 2e-3, 1e-3)
         ]
     assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize(("sign", "depth"), [(1, 2), (-1, 1)])
+def test_the_profile_of_overlapping_shapes_has_no_ridge_and_no_gap(sign, depth):
+    unknowns = Unknowns(
+        Problem(meshes.rectangle([1, 1], [40, 40], MPI.COMM_SELF), case("cauchy")[1], COEFFICIENTS)
+    )
+    family = Shapes(unknowns, unknowns.box())
+    shapes = [family.disc(0, 1, np.array([0.4, 0.5]), 0.2), family.disc(0, sign, np.array([0.6, 0.5]), 0.2)]
+    middle = np.linalg.norm(unknowns.graph.coordinates - 0.5, axis=1).argmin()
+    profile = _profile(family, unknowns, shapes).contrast.reshape(-1, 2)
+    assert profile[middle, 0] == pytest.approx(depth * family.contrast(shapes[0]), rel=0.02)
+
+
+def test_the_blur_has_the_form_and_the_size_of_what_a_coarse_shape_lacks_of_a_fine_one():
+    data, signals = replace(case("cauchy")[1], noise=1e-3), []
+    for cells in (72, 24):
+        mesh = meshes.rectangle([1, 1], [cells, cells], MPI.COMM_SELF)
+        empty = simulate(mesh, data, {"sigma": 1.0, "mu": 1.0}, degree=1)
+        settings = Settings(model_error=False, degree=2)
+        setup, forward, first = Setup(Problem(mesh, empty, COEFFICIENTS), settings).solved()
+        with closing(forward):
+            misfit = Corrections(setup, forward, calibrate(setup, forward, first)).first()
+            family = Shapes(misfit.unknowns, misfit.unknowns.box())
+            fit, shapes = (
+                ShapeParameters(misfit, family, 1.0),
+                [family.disc(0, 1, np.array([0.42, 0.55]), 0.2, 1.5)],
+            )
+            trial = fit.evaluate(shapes)
+            signals.append(trial.solution.predicted - first.predicted)
+            blur, own = edge_blur(misfit, family.draw(shapes)), fit.columns(trial)[:, :4]
+    # The shape's place, size and contrast make up for the rest.
+    both = np.column_stack([signals[0] - signals[1], blur[:, 0]])
+    lack, allowed = (both - own @ np.linalg.lstsq(own, both)[0]).T
+    assert abs(lack @ allowed) > 0.9 * np.linalg.norm(lack) * np.linalg.norm(allowed)
+    assert 0.5 < np.linalg.norm(lack) / np.linalg.norm(allowed) < 2 and not blur[:, 1].any()

@@ -28,6 +28,7 @@ from fem_dot.inversion.priors.shapes.moves import Moves
 from fem_dot.inversion.records import Ending, ShapeFit
 from fem_dot.inversion.search import Found, Proposals, search
 from fem_dot.inversion.segmentation import Segment, segments
+from fem_dot.inversion.unknowns import Unknowns
 
 # Forward solutions after which the search stops, and the most shapes that it tries. It first spends a quarter
 # as many, since the errors can be told better once the main inclusions are known.
@@ -94,7 +95,7 @@ def fit_shapes(task: Task, misfit: Misfit, smooth: Callable[[Misfit], Image]) ->
     reason = "the search for shapes has ended" if found.complete else "the search for shapes ran out of steps"
     # The higher price of a shape only guards the search, and is no part of the prior.
     cost = best.fit.cost - (best.price - SHAPE_COST) * (len(shapes) - 1) if shows else np.inf
-    resolved, profile = {"shapes": len(shapes)}, _profile(best.family, misfit, shapes)
+    resolved, profile = {"shapes": len(shapes)}, _profile(best.family, misfit.unknowns, shapes)
     changes = [misfit.unknowns.change(best.family.draw(other), x) for other in found.close if other]
     ending, tied = Ending(reason, found.complete), max(changes, default=0) > DIFFERENT
     irregular = not best.fit.local.explanation.white and any(map(best.family.is_irregular, shapes))
@@ -231,9 +232,9 @@ def _restored(stored: list) -> list[Shape]:
     return [Shape(field, limit, np.array(numbers), *variant) for field, limit, numbers, *variant in stored]
 
 
-def _profile(family: Shapes, misfit: Misfit, shapes: list[Shape]) -> ShapeProfile:
-    layout = misfit.unknowns.layout
-    radii, falls, rises = np.zeros((3, layout.size, len(misfit.unknowns.names)))
+def _profile(family: Shapes, unknowns: Unknowns, shapes: list[Shape]) -> ShapeProfile:
+    layout = unknowns.layout
+    radii, falls, rises = np.zeros((3, layout.size, len(unknowns.names)))
     for shape in shapes:
         nodes, share, _ = family.cover(shape, slopes=False)
         for field, contrast in family.contrasts(shape).items():
