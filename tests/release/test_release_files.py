@@ -39,11 +39,11 @@ def summary_in(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-def assert_recovered(summary, name):
+def assert_recovered(summary, name, fixtures=FIXTURES):
     """Each true inclusion has a found one of its coefficient and sign, within a quarter of its width."""
     # On so coarse a mesh the floor of the released ADI's functional pulls an inclusion towards the boundary.
     reach = 0.6 if summary["settings"].get("floor") else 0.25
-    tables = tomllib.loads((FIXTURES / name.split("/")[0] / "truth.toml").read_text())
+    tables = tomllib.loads((fixtures / name.split("/")[0] / "truth.toml").read_text())
     tables |= tables.pop("chromophores", {})
     truth = [(key, each) for key, table in tables.items() for each in table.get("inclusions", ())]
     assert truth and summary["detected"]
@@ -154,9 +154,10 @@ def test_an_export_goes_with_the_result_that_it_belongs_to(tmp_path):
 
 
 def test_no_fixture_names_an_absolute_path():
-    texts = [path.read_text() for path in FIXTURES.rglob("*.*") if path.suffix != ".npz"]
-    for path in FIXTURES.rglob("*.npz"):
+    paths = list(FIXTURES.parent.glob("fixtures*/**/*.*"))
+    texts = [path.read_text() for path in paths if path.suffix not in (".npz", ".h5")]
+    for path in (path for path in paths if path.suffix == ".npz"):
         with np.load(path) as file:
-            texts.append(str(file["header"]))
+            texts.append(str(file["header" if "header" in file else "state"]))
     assert len(texts) > len(CHECKPOINTS)
     assert [found for text in texts for found in re.findall(r"""["'\s]/\w+/""", text)] == []

@@ -1,4 +1,4 @@
-"""A program written for release 0.1.0 runs, and it uses all that `fixtures/names.json` lists."""
+"""A program written for release 0.1.0 runs and uses all of its names, and those of 0.2.0 are kept too."""
 
 import ast
 import inspect
@@ -12,9 +12,11 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from write_fixtures_0_2 import public_names
 
 PROGRAM = Path(__file__).with_name("every_name.py")
 NAMES = json.loads((PROGRAM.parent / "fixtures" / "names.json").read_text())
+LATER = json.loads((PROGRAM.parent / "fixtures-0.2" / "names.json").read_text())
 COEFFICIENT = re.compile(r"^(sigma|mu|mua|musp|scatter_\w+|chromophores\.\w+)\.")
 
 
@@ -76,10 +78,17 @@ def test_the_program_uses_every_public_name_and_argument():
     assert wanted - used == set()
 
 
-@pytest.mark.parametrize("name", [name for name, arguments in NAMES["python"].items() if arguments])
-def test_arguments_keep_their_places_and_their_defaults(name):
+@pytest.mark.parametrize("kind", LATER)
+def test_the_names_of_the_later_release_are_all_still_there(kind):
+    assert LATER[kind] and set(LATER[kind]) - set(public_names()[kind]) == set()
+
+
+@pytest.mark.parametrize(
+    ("name", "released"), [pair for names in (NAMES, LATER) for pair in names["python"].items() if pair[1]]
+)
+def test_arguments_keep_their_places_and_their_defaults(name, released):
     module, path = name.split(":")
-    function, released = reduce(getattr, path.split("."), import_module(module)), NAMES["python"][name]
+    function = reduce(getattr, path.split("."), import_module(module))
     now = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     positional = [each.strip("=") for each in released if not each.startswith("*")]
     assert [p.name for p in now if p.kind is p.POSITIONAL_OR_KEYWORD][: len(positional)] == positional

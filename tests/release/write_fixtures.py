@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from importlib import import_module
 from pathlib import Path
@@ -186,12 +187,10 @@ def python_names() -> dict[str, list[str] | None]:
     return names
 
 
-def command_words() -> list[str]:
+def command_words(command: ArgumentParser) -> list[str]:
     """Each command, each of its flags, and each word that an argument offers."""
-    from fem_dot.cli import _parser
-
     words = ["--version"]
-    for name, parser in _parser()._actions[-1].choices.items():
+    for name, parser in command._actions[-1].choices.items():
         words.append(name)
         for action in parser._actions[1:]:
             words += [f"{name} {word}" for word in (*action.option_strings, *(action.choices or ()))]
@@ -226,11 +225,12 @@ def documented_outputs() -> dict[str, list[str]]:
 
 def main(folder: Path) -> None:
     from fem_dot.case.schema import CaseFile
+    from fem_dot.cli import _parser
 
     folder.mkdir()
     names = {
         "python": python_names(),
-        "commands": command_words(),
+        "commands": command_words(_parser()),
         "case": sorted(set(case_keys(CaseFile))),
         "outputs": documented_outputs(),
     }
