@@ -10,6 +10,8 @@ from trials import Trial, attempt
 
 import fem_dot
 from fem_dot import Coefficient, CurveData, FluorescenceData, Inclusion, OptodeData, Optodes, Phantom, Problem
+from fem_dot.case.curves import counted
+from fem_dot.case.schema import SimulationTable
 from fem_dot.compare import Truth
 from fem_dot.data import LightData
 from fem_dot.meshes import box, disc
@@ -31,7 +33,7 @@ def run(bench: Bench) -> None:
 
 def _cost(bench: Bench) -> None:
     rows = []
-    bodies = {f"ring {seed}": _ring(bench, seed) for seed in range(bench.draws(COUNT - 1, quick=1))}
+    bodies = {f"ring {seed}": _ring(bench, seed) for seed in range(bench.draws(COUNT, quick=1))}
     for body, (meshes, probe, background, truth) in (bodies | {"pad": _pad(bench)}).items():
         instruments = {
             f"{FREQUENCY_MHZ:g} MHz": _modulated(probe),
@@ -156,12 +158,10 @@ def _problem(
     data = fem_dot.simulate(meshes[1], instrument, medium, seed=2 * seed)
     if reference:
         empty = fem_dot.simulate(meshes[1], instrument, background, seed=2 * seed + 1)
+        if isinstance(data, CurveData) and data.photons is None:
+            options = SimulationTable(photons=PHOTONS, dark_counts=DARK_COUNTS)
+            data, empty = counted(data, empty, options, np.random.default_rng(seed))
         data = replace(data, **{f"reference_{key}": getattr(empty, key) for key in MEASURED[type(data)]})
-    if isinstance(data, CurveData) and data.photons is None:
-        light = np.maximum([data.counts, data.reference_counts], 0)
-        expected = PHOTONS * light / light[1].sum(axis=1, keepdims=True) + DARK_COUNTS
-        counts = 1.0 * np.random.default_rng(seed).poisson(expected)
-        data = replace(data, counts=counts[0], reference_counts=counts[1])
     coefficients = {
         name: Coefficient(value, (value / 5, value * 5) if name in truth else None)
         if reference
