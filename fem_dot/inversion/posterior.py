@@ -129,7 +129,9 @@ class _Laplace:
         # A sum of unequal squares is close to a multiple of a chi-squared variable (Satterthwaite).
         count = shifts.sum() ** 2 / (shifts @ shifts)
         radius = np.sqrt(2 * gammaincinv(count / 2, COVERAGE) * shifts.sum() / count)
-        spreads = np.sqrt(SPREAD**2 * variances[:2] + (2 * blur / segment.size) ** 2 * np.array([dim, 1]))
+        # The strength makes up for only a part of the volume that a misplaced border adds.
+        border = (2 * blur / segment.size) ** 2 * np.array([dim - 1, 1])
+        spreads = np.sqrt(SPREAD**2 * variances[:2] + border)
         strengths, sizes = np.exp(np.outer(spreads, [-1, 1]) * ndtri((1 + COVERAGE) / 2))
         values = np.clip(
             segment.value * np.exp(segment.contrast * (strengths - 1)), *unknowns.bounds(segment.name)
