@@ -255,3 +255,8 @@ def test_a_strong_texture_is_not_searched_for_more_shapes(monkeypatch):
     assert not any(line.startswith("smooth") for line in lines), lines
     monkeypatch.setattr(search, "GRAINY", np.inf)
     assert quick.summary["forward_solves"] < reconstruct(made.problem).summary["forward_solves"]
+
+
+def test_no_outlines_are_traced_in_a_body_that_is_likelier_to_be_empty():
+    summary = reconstruct(body("optodes", 2012).problem).summary
+    assert not summary["detected"] and set(summary["prior"]["log_evidence"]) == {"shapes", "smooth"}

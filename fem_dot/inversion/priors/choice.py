@@ -86,8 +86,10 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
         images.append(fit_sparse(task, misfit, COMPETING_STEPS))
     best = min(images, key=lambda image: image.cost)
     # In 3D free outlines cost ten times as much as all the rest, so they compete only if they are asked for.
+    # An image that loses to an empty body is texture or error, which has no outlines to trace.
     traceable = (
         misfit.unknowns.graph.dim == 2
+        and best.cost < costs["none"] + TIE
         and misfit.likelihood.can_place()
         and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
