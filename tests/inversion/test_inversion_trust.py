@@ -260,3 +260,10 @@ def test_a_strong_texture_is_not_searched_for_more_shapes(monkeypatch):
 def test_no_outlines_are_traced_in_a_body_that_is_likelier_to_be_empty():
     summary = reconstruct(body("optodes", 2012).problem).summary
     assert not summary["detected"] and set(summary["prior"]["log_evidence"]) == {"shapes", "smooth"}
+
+
+def test_free_outlines_add_no_inclusions_to_explain_what_the_errors_leave():
+    made = body("optodes", 3021, count=2)
+    result = reconstruct(made.problem)
+    assert "two-valued" in result.summary["prior"]["log_evidence"]
+    assert_recovers(result, made.truth, position=2)

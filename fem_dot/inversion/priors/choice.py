@@ -94,7 +94,7 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
         and total(misfit.unknowns.comm, np.count_nonzero(best.x))
     )
     if traceable and (best.prior != "shapes" or best.irregular or _pieced(best) or has_rough_borders(best)):
-        images.append(fit_level_sets(task, best))
+        images.append(_free_outlines(task, best))
     images = [image for image in images if image.prior in ("shapes", "smooth") or _is_whole(image)]
     costs |= {image.prior: image.cost for image in images}
     best = min(images, key=lambda image: image.cost)
@@ -117,6 +117,13 @@ def _by_evidence(task: Task, misfit: Misfit) -> Choice:
     elif best.prior == "sparse":
         best = replace(fit_sparse(task, misfit), cost=best.cost)
     return Choice(best, costs, rivals, diffuse=diffuse)
+
+
+def _free_outlines(task: Task, start: Image) -> Image:
+    """Fit level sets. Beside errors, each inclusion that they add must gain as much as a shape must."""
+    image, unknowns = fit_level_sets(task, start), start.misfit.unknowns
+    added = max(len(segments(unknowns, image.x)) - len(segments(unknowns, start.x)), 0)
+    return replace(image, cost=image.cost + BESIDE_ERRORS * added * start.misfit.likelihood.budget.flawed)
 
 
 def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
