@@ -130,8 +130,9 @@ def _beats_an_empty_body(best: Image, none: float, *, alone: bool) -> bool:
     """Say whether an image has clearly more evidence than an empty body, whose cost is `none`."""
     likelihood = best.misfit.likelihood
     if alone and likelihood.exceeds_texture:
-        # A body with so strong a texture is hardly empty, so inclusions need only match it.
-        return best.cost < none + (-SIGNIFICANT if best.prior == "smooth" else TIE)
+        # A body with so strong a texture is hardly empty, so inclusions need only match it. A smooth image
+        # can always fit a little better than a texture at its limit.
+        return best.cost < none + (-BESIDE_ERRORS if best.prior == "smooth" else TIE)
     if alone and best.prior == "smooth":
         # A smooth image is only a more flexible texture.
         return best.cost < none - WORTH_FITTING
