@@ -150,10 +150,15 @@ def write_checkpoint(stem: Path, changes: dict[str, Table], reached: Callable[[T
     for name, change in changes.items():
         tables[name] = {k: v for k, v in (tables.get(name, {}) | change).items() if v is not None}
     stem.with_suffix(".toml").write_text(tomli_w.dumps(tables))
-    case, checkpoint = fem_dot.load_case(stem.with_suffix(".toml")), stem.with_suffix(".npz")
+    interrupt(stem.with_suffix(".toml"), stem.with_suffix(".npz"), reached)
+
+
+def interrupt(path: Path, checkpoint: Path, reached: Callable[[Table], bool]) -> None:
+    """Run a case until the header of its checkpoint has `reached` the place of the cut."""
+    case = fem_dot.load_case(path)
 
     def progress(line: str) -> None:
-        print(f"{stem.name}: {line}")
+        print(f"{path.stem}: {line}")
         if checkpoint.exists():
             with np.load(checkpoint) as file:
                 if reached(json.loads(str(file["header"]))):
@@ -163,7 +168,7 @@ def write_checkpoint(stem: Path, changes: dict[str, Table], reached: Callable[[T
         fem_dot.reconstruct(case.problem, case.settings, progress=progress, checkpoint=checkpoint)
     except Cut:
         return
-    raise SystemExit(f"{stem.name}: the run ended before the place of the cut")
+    raise SystemExit(f"{path.stem}: the run ended before the place of the cut")
 
 
 def python_names() -> dict[str, list[str] | None]:

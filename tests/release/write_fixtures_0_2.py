@@ -10,8 +10,7 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
-from write_fixtures import Cut, case_keys, command, command_words, python_names
+from write_fixtures import Cut, case_keys, command, command_words, interrupt, python_names
 
 import fem_dot
 from fem_dot.case.schema import CaseFile
@@ -74,19 +73,7 @@ def public_names() -> dict:
 
 
 def write_checkpoint(name: str, path: Path) -> None:
-    case = fem_dot.load_case(EARLIER / f"{name}.toml")
-
-    def progress(line: str) -> None:
-        if path.exists():
-            with np.load(path) as file:
-                if json.loads(str(file["header"]))["progress"][CHECKPOINTS[name]]:
-                    raise Cut
-
-    try:
-        fem_dot.reconstruct(case.problem, case.settings, progress=progress, checkpoint=path)
-    except Cut:
-        return
-    raise SystemExit(f"{name}: the run ended before the place of the cut")
+    interrupt(EARLIER / f"{name}.toml", path, lambda header: bool(header["progress"][CHECKPOINTS[name]]))
 
 
 def write_interrupted_series(folder: Path) -> None:
