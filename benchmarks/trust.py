@@ -14,7 +14,7 @@ from fem_dot.examples import EXAMPLES, paper_example
 
 COUNT = 100
 FIRST_EMPTY_SEED, FIRST_FILLED_SEED = 2000, 1000
-"""The defaults were developed with seeds below 1100 in view."""
+"""The defaults were developed with these bodies in view, so other seeds are the sterner test."""
 MISPLACED = 0.12
 """A listed inclusion of the paper's examples is misplaced if it is further than this from any true one."""
 
