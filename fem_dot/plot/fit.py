@@ -56,7 +56,7 @@ def draw_fit(folder: Path, summary: dict[str, Any]) -> None:
 
 
 def _plot_change(axes: Axes, measured: np.ndarray, fitted: np.ndarray, good: np.ndarray, size: float) -> None:
-    """What the inclusions did to the data, which is usually too small to see in the data themselves."""
+    """Plot the inclusions' effect on the data, which is usually too small to see in the data themselves."""
     number = np.arange(1, len(good) + 1)
     axes.axhline(0, color=FAINT, linewidth=0.6)
     axes.plot(number[good], measured[good], ".", color=MEASURED, markersize=2 * size, label="measured")

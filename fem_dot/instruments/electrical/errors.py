@@ -102,7 +102,7 @@ class ElectricalErrors(ErrorModel[Electrical]):
         return families
 
     def _neighbours(self, solution: Solution) -> LinearOperator:
-        """Return a column for an error in the potential between each two electrodes, of a hundredth at most.
+        """Return a column for the error of the potential between each two electrodes: 1 % for the closest.
 
         A move is not small beside a short gap, and its second-order effect falls with the gap's square.
         """

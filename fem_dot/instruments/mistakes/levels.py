@@ -75,7 +75,7 @@ class Levels(ABC):
         return self.residuals(places)
 
     def promising(self, numberings: list["Numbering"]) -> list["Numbering"]:
-        """Return those that are worth a test, in their order."""
+        """Return the numberings that are worth a test, in the order given."""
         return numberings
 
     def spreads(self, residuals: np.ndarray) -> np.ndarray:
@@ -131,7 +131,7 @@ def cycled(places: Places, kind: str, cycle: Sequence[int]) -> Places:
 
 
 def renumbering(levels: Levels) -> tuple[Numbering, bool] | None:
-    """Return the numbering that the levels call for, if any, and whether others fit them as well."""
+    """Return a numbering that fits clearly better than the stated one, if any, and whether others tie."""
     given = levels.as_given()
     before = levels.least_misfits()
     if before.max() < CLEARER:
@@ -158,7 +158,7 @@ def renumbering(levels: Levels) -> tuple[Numbering, bool] | None:
 
 
 def support(levels: Levels, places: Places, kind: str, cycle: Sequence[int]) -> tuple[float, float]:
-    """Return the log likelihood that a cycle gains on its sensors' readings, and that share of their cost."""
+    """Return a cycle's gain in log likelihood on its sensors' readings, and the share of misfit removed."""
     before, after = (levels.local_residuals(each) for each in (places, cycled(places, kind, cycle)))
     own, scales = levels.touched(kind, cycle), levels.scales(after)
     was, remains = (float(cost((each / scales)[own]).sum()) for each in (before, after))
