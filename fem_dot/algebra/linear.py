@@ -16,6 +16,8 @@ DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_
 MULTIGRID: Options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_max_it": 500}
 # MUMPS takes sparse loads from one rank, so they may have no more than this many entries on any mesh.
 SPARSE_ENTRIES = 2**19
+# Factors are costly if they take as many operations as this many right-hand sides. Shortcuts then pay.
+COSTLY = 50
 
 
 def multiply(matrix: PETSc.Mat, columns: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -71,7 +73,10 @@ class LinearSolver:
 
     def solve(self, loads: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for each column of `loads`, whose rows are this rank's. Krylov methods start from `guess`."""
-        given, found = np.asfortranarray(loads, float), np.zeros(loads.shape, order="F")
+        found = np.zeros(loads.shape, order="F")
+        if not loads.shape[1] or (self.worth() > COSTLY and self._solve_sparse(loads, found)):
+            return np.ascontiguousarray(found)
+        given = np.asfortranarray(loads, float)
         if self.ksp.getType() == "preonly":
             self._run(self.ksp.matSolve, [self._block(given), self._block(found)])
         else:
@@ -84,24 +89,25 @@ class LinearSolver:
                 self._run(self.ksp.solve, vectors)
         return np.ascontiguousarray(found)
 
-    def solve_sparse(self, loads: np.ndarray) -> np.ndarray:
-        """Solve on the factors of MUMPS, which skips the eliminations that meet only zeros of `loads`."""
+    def _solve_sparse(self, loads: np.ndarray, found: np.ndarray) -> bool:
+        """Solve if the loads are sparse, and say so. MUMPS skips the eliminations that meet only zeros."""
         comm, count, size = self.matrix.comm.tompi4py(), loads.shape[1], self.matrix.getSize()[0]
         loaded = np.flatnonzero(loads.any(axis=1))
-        entries = total(comm, np.count_nonzero(loads[loaded], axis=0))
-        if not entries.all() or entries.sum() > SPARSE_ENTRIES or self.ksp.pc.getFailedReason():
-            return self.solve(loads)
-        part = sparse.coo_array(loads[loaded])
-        parts = comm.gather(sparse.csr_array((part.data, (loaded[part.row], part.col)), loads.shape))
-        whole = sparse.csr_array(sparse.vstack(parts).T if parts else (0, 0))
+        if 2 * total(comm, len(loaded)) > size or self.ksp.pc.getFailedReason():
+            return False
+        part = sparse.csr_array(loads[loaded].T)
+        if not (entries := total(comm, np.diff(part.indptr))).all() or entries.sum() > SPARSE_ENTRIES:
+            return False
+        rows = self.matrix.getOwnershipRange()[0] + loaded[part.indices]
+        parts = comm.gather(sparse.csr_array((part.data, rows, part.indptr), (count, size)))
+        whole = sum(parts[1:], parts[0]) if parts else sparse.csr_array((0, 0))
         starts, columns = (each.astype(PETSc.IntType) for each in (whole.indptr, whole.indices))
         sizes = tuple(zip(whole.shape, (count, size), strict=True))
         transposed = PETSc.Mat().createAIJ(sizes, csr=(starts, columns, whole.data), comm=self.matrix.comm)
-        found = np.zeros(loads.shape, order="F")
         blocks = [PETSc.Mat().createTranspose(transposed), self._block(found)]
         transposed.destroy()
         self._run(self.ksp.pc.getFactorMatrix().matSolve, blocks)
-        return np.ascontiguousarray(found)
+        return True
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as many operations as the factorisation, or 0 if unknown."""

@@ -1,10 +1,10 @@
 """Solve small distributed systems by dealing their work out, since they are too small to be split well.
 
-Each rank factors a whole matrix on its own, and solves for its share of the right-hand sides. Of several
-matrices, rank r takes the one numbered r modulo their count. Assembly and the solutions stay distributed.
+Each rank factors a whole matrix on its own, and solves for its share of the right-hand sides. Several
+matrices are dealt out to the ranks in turn. Assembly and the solutions stay distributed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,59 +22,76 @@ class Replicas:
     def __init__(self, matrix: PETSc.Mat, prefix: str, options: Options) -> None:
         self.matrix, self._comm, self._count = matrix, matrix.comm.tompi4py(), 1
         starts, columns, _ = matrix.getValuesCSR()
-        lengths, columns = (
-            self._comm.allgather(np.diff(starts)),
-            np.concatenate(self._comm.allgather(columns)),
-        )
-        self._ends, self._values = np.cumsum([len(each) for each in lengths])[:-1], np.zeros(len(columns))
+        lengths = self._comm.allgather(np.diff(starts))
+        self._ends = np.cumsum([len(each) for each in lengths])[:-1]
         starts = np.cumsum(np.concatenate([[0], *lengths]), dtype=PETSc.IntType)
-        whole = PETSc.Mat().createAIJWithArrays(
-            matrix.getSize(), (starts, columns, self._values), matrix.getBlockSize(), PETSc.COMM_SELF
+        self._pattern, self._settings = (
+            (starts, np.concatenate(self._comm.allgather(columns))),
+            (prefix, options),
         )
-        self._solver = LinearSolver(whole, prefix, options)
+        self._solvers: list[tuple[np.ndarray, LinearSolver]] = []
+        """The entries and the solver of each matrix that this rank holds."""
 
     def factor(self, *, symmetric: bool = False, definite: bool = False) -> None:
         """Take up the matrix's present values, on every rank."""
         self.factor_each([self.matrix.getValuesCSR()[2]], symmetric=symmetric, definite=definite)
 
     def factor_each(self, values: Sequence[np.ndarray], *, symmetric: bool, definite: bool) -> None:
-        """Take up several matrices, at most one for each rank, given by the entries of this rank's rows."""
-        self._count = len(values)
-        parts = self._comm.alltoall([values[rank % self._count] for rank in range(self._comm.size)])
-        np.concatenate(parts, out=self._values)
-        with agreed(self._comm):
-            self._solver.matrix.assemble()
-            self._solver.factor(symmetric=symmetric, definite=definite)
+        """Take up several matrices, given by the entries of this rank's rows."""
+        comm, self._count = self._comm, len(values)
+        parts = self._exchanged([[values[k] for k in self._held(rank)] for rank in range(comm.size)])
+        with agreed(comm):
+            for slot, pieces in enumerate(zip(*parts, strict=True)):
+                if slot == len(self._solvers):
+                    self._solvers.append(self._create())
+                entries, solver = self._solvers[slot]
+                np.concatenate(pieces, out=entries)
+                solver.matrix.assemble()
+                solver.factor(symmetric=symmetric, definite=definite)
 
     def solve(self, loads: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve for each column of `loads`, whose rows are this rank's."""
-        return self._dealt(loads, self._solver.solve)[0]
+        return self.solve_each([loads])[0]
 
-    def solve_sparse(self, loads: np.ndarray) -> np.ndarray:
-        """Solve as `LinearSolver.solve_sparse` does."""
-        return self._dealt(loads, self._solver.solve_sparse)[0]
-
-    def solve_each(self, loads: np.ndarray) -> list[np.ndarray]:
-        """Return the solutions under each of the matrices of `factor_each`."""
-        return self._dealt(loads, self._solver.solve)
+    def solve_each(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Solve under each of the matrices of `factor_each`, for its own loads."""
+        size, count = self._comm.size, self._count
+        teams = [range(k % size, size, count) for k in range(count)]
+        shares = [np.array_split(each, len(team), axis=1) for each, team in zip(loads, teams, strict=True)]
+        parts = self._exchanged(
+            [[shares[k][rank // count] for k in self._held(rank)] for rank in range(size)]
+        )
+        with agreed(self._comm):
+            found = [
+                np.split(solver.solve(np.vstack(pieces)), self._ends)
+                for (_, solver), pieces in zip(self._solvers, zip(*parts, strict=True), strict=False)
+            ]
+        parts = self._exchanged(list(zip(*found, strict=True)))
+        return [np.hstack([parts[rank][k // size] for rank in team]) for k, team in enumerate(teams)]
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as many operations as the factorisation."""
-        return self._comm.bcast(self._solver.worth())
+        return self._comm.bcast(self._solvers[0][1].worth())
 
     def close(self) -> None:
-        """Destroy the solver and the matrix."""
-        self._solver.close()
+        """Destroy the solvers and the matrix."""
+        for _, solver in self._solvers:
+            solver.close()
         self.matrix.destroy()
 
-    def _dealt(self, loads: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        comm, count = self._comm, self._count
-        teams = [np.array_split(loads, len(range(k, comm.size, count)), axis=1) for k in range(count)]
-        mine = np.vstack(comm.alltoall([teams[rank % count][rank // count] for rank in range(comm.size)]))
-        with agreed(comm):
-            found = solve(mine) if mine.shape[1] else mine
-        parts = comm.alltoall(np.split(found, self._ends))
-        return [np.ascontiguousarray(np.hstack(parts[k::count])) for k in range(count)]
+    def _held(self, rank: int) -> range:
+        """Return the numbers of the matrices that a rank factors."""
+        return range(rank % self._count, self._count, self._comm.size)
+
+    def _create(self) -> tuple[np.ndarray, LinearSolver]:
+        entries, matrix = np.zeros(len(self._pattern[1])), self.matrix
+        whole = PETSc.Mat().createAIJWithArrays(
+            matrix.getSize(), (*self._pattern, entries), matrix.getBlockSize(), PETSc.COMM_SELF
+        )
+        return entries, LinearSolver(whole, *self._settings)
+
+    def _exchanged[T](self, outgoing: list[T]) -> list[T]:
+        return outgoing if self._comm.size == 1 else self._comm.alltoall(outgoing)
 
 
 def direct_solver(matrix: PETSc.Mat, prefix: str, options: Options = DIRECT) -> LinearSolver | Replicas:

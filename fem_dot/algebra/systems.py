@@ -8,13 +8,10 @@ from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, MULTIGRID, LinearSolver, Options, multiply
 from fem_dot.algebra.replicas import Replicas
-from fem_dot.algebra.update import Update
 from fem_dot.runtime.parallel import total
 
 # A matrix is symmetric if y.Ax and x.Ay differ by less than this share of |Ax|, for random x and y.
 ROUNDING = 1e-11
-# A local change is solved on the old factors if new ones would cost as much as this many right-hand sides.
-COSTLY = 80
 
 type Strategy = Literal["direct", "replicated", "multigrid"]
 """Factors that the ranks share, whole factors on each rank, or no factors."""
@@ -35,43 +32,21 @@ class System:
         self._solver = (Replicas if strategy == "replicated" else LinearSolver)(matrix, prefix, self._options)
         self._transposed: LinearSolver | Replicas | None = None
         self._guesses: dict[str, np.ndarray] = {}
-        self._update: Update | None = None
-        self._pending, self._failures, self._waiting = False, 0, 0
+        self._several: Replicas | None = None
         self.factorisations = 0
 
-    def factor(self, *, local: bool = False) -> None:
-        """Take up the matrix's present values, which may be overwritten.
-
-        With `local`, a change of few rows may be solved on the old factors, to the accuracy of an `Update`.
-        """
-        self._waiting -= 1
-        local = local and self._waiting < 0
-        self._pending = local and self._update is not None and self._update.take(self.matrix)
-        if not self._pending:
-            self._factor()
-
-    def _factor(self) -> None:
+    def factor(self) -> None:
+        """Take up the matrix's present values, which may be overwritten."""
         if self._iterative:
             # Multigrid needs a positive diagonal, which costs the frequency domain its symmetry.
             self.matrix.diagonalScale(self._signs)
         symmetric = self._definite if self._iterative else self.symmetric
-        self._update, self._pending = None, False
         self._solver.factor(symmetric=symmetric, definite=self._definite)
         self.factorisations += 1
         self._drop_transpose()
-        if self.symmetric and (worth := self._solver.worth()) > COSTLY:
-            self._update = Update(self._solver, int(2 * worth))
 
     def solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
         """Solve for each column. Krylov methods start from the last solution that had the same `role`."""
-        if self._update is not None and self._pending:
-            if (found := self._update.solve(loads, role)) is not None:
-                return found
-            # Strong or scattered changes tend to follow each other, so each failure doubles the pause.
-            self._failures, self._waiting = self._failures + 1, 2**self._failures - 1
-            self._factor()
-        if self._update is not None:
-            return self._update.unchanged(loads, role)
         solver, signs = self._solver, self._signs.array[:, None]
         if transposed := transposed and not self.symmetric:
             if self._transposed is None:
@@ -85,21 +60,27 @@ class System:
         self._guesses[role] = solver.solve(loads if transposed else signs * loads, self._guesses.get(role))
         return signs * self._guesses[role] if transposed else self._guesses[role]
 
-    def solve_each(self, values: Sequence[np.ndarray], loads: np.ndarray) -> list[np.ndarray]:
-        """Solve under each of several symmetric matrices of this pattern, which replicas deal out.
+    def factor_each(self, values: Sequence[np.ndarray]) -> Replicas:
+        """Return a solver of several symmetric matrices of this pattern.
 
         `values` holds each one's entries in this rank's rows. Call `factor` before the next `solve`.
         """
-        assert isinstance(self._solver, Replicas) and self.symmetric
-        self._update = None
-        self._solver.factor_each(values, symmetric=True, definite=self._definite)
+        if self._several is None:
+            shared = isinstance(self._solver, Replicas)
+            self._several = self._solver if shared else Replicas(self.matrix, self._prefix, self._options)
+        self._several.factor_each(values, symmetric=True, definite=self._definite)
         self.factorisations += 1
-        return self._solver.solve_each(loads)
+        return self._several
+
+    def worth(self) -> float:
+        """Return how many right-hand sides cost as much as a factorisation, or 0 if there is none."""
+        return (self._several or self._solver).worth()
 
     def close(self) -> None:
         """Destroy the solvers and the matrix."""
         self._drop_transpose()
-        self._solver.close()
+        for solver in filter(None, (self._several, self._solver)):
+            solver.close()
         self._signs.destroy()
 
     def _drop_transpose(self) -> None:
@@ -136,13 +117,13 @@ class TriangularSystem:
         ]
         self._factored: dict[int, PETSc.Mat] = {}
 
-    def factor(self, *, local: bool = False) -> None:
+    def factor(self) -> None:
         """Take up the matrix's present values, as `System.factor` does."""
         for stage, (rows, system) in enumerate(zip(self._sets, self._systems, strict=True)):
             block, before = self.matrix.createSubMatrix(rows, rows), self._factored.get(stage)
             if before is None or not block.equal(before):
                 block.copy(system.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                system.factor(local=local)
+                system.factor()
             if before is not None:
                 before.destroy()
             self._factored[stage] = block
@@ -154,6 +135,10 @@ class TriangularSystem:
             rest = loads - multiply(self.matrix, found, transposed=transposed) if number else loads
             found[rows] = system.solve(rest[rows], role, transposed=transposed)
         return found
+
+    def worth(self) -> float:
+        """Return how many right-hand sides cost as much as a factorisation, or 0 if there is none."""
+        return self._systems[0].worth()
 
     def close(self) -> None:
         """Destroy the solvers and the matrices."""

@@ -8,8 +8,8 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from io import StringIO, TextIOWrapper
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
@@ -86,14 +86,16 @@ def _run(arguments: Sequence[str] | None) -> int:
             return DONE
         # FFCx loads numba wherever it is installed, for kernels that no command uses.
         sys.modules.setdefault("numba", None)  # type: ignore[arg-type]
-        require()
+        with _uncollected():
+            require()
         from mpi4py import MPI
 
         # A communicator of its own cannot be confused with a collective call that another rank is stuck in.
         failures = MPI.COMM_WORLD.Dup()
         advice = "; --resume continues the run" if "resume" in options else ""
         with prompt_termination(failures.rank, f"fem-dot: terminated{advice}"), ExitStack() as held:
-            from fem_dot.cli import commands
+            with _uncollected():
+                from fem_dot.cli import commands
             from fem_dot.output.claim import claimed
             from fem_dot.output.saving import writing
             from fem_dot.runtime.parallel import on_root
@@ -108,6 +110,20 @@ def _run(arguments: Sequence[str] | None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, failures)
     return DONE
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Import modules, whose objects stay for good, without searching those for cycles now or later."""
+    loaded, enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > loaded:
+            gc.freeze()
+        if enabled:
+            gc.enable()
 
 
 def _keep_freed_memory() -> None:

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix, local_vector
 from fem_dot.algebra.linear import LinearSolver, Options, multiply
+from fem_dot.algebra.replicas import Replicas
 from fem_dot.algebra.systems import Strategy, System, TriangularSystem
 from fem_dot.forward.linear_tensors import LinearTensors, has_closed_form
 from fem_dot.physics.diffusion import H1Block
@@ -24,8 +25,6 @@ from fem_dot.runtime.parallel import largest, total
 PREFIX = "fem_dot_u_"
 # A degree of freedom is on a constrained trace if its boundary mass is more than rounding.
 ON_TRACE = 1e-12
-# On fewer cells than this, new factors cost too little to look for a way around them.
-MANY_CELLS = 20_000
 
 
 class Equation:
@@ -69,39 +68,47 @@ class Equation:
         self._surroundings = np.zeros(0)
         self._penalty = None if penalty is None else self.layout.gram(penalty)
         self._solver: System | TriangularSystem | None = None
-        self._values: Mapping[str, np.ndarray] | None = None
+        self._held: Sequence[Mapping[str, np.ndarray]] = ()
+        """The coefficients of the operators that are factored."""
+        self._several: Replicas | None = None
 
     def update(self, values: Mapping[str, np.ndarray]) -> None:
         """Factor the operator for these coefficients, unless they are the object it was last given."""
-        if values is self._values:
+        if len(self._held) == 1 and values is self._held[0]:
             return
-        self._values = values
-        self._assemble(values)
-        assert self._solver is not None
-        matrix, mesh = self._solver.matrix, self.space.mesh
+        self._held, self._several = (), None
+        matrix = self._assemble(values)
         self._lifted = None if self._lifts is None else multiply(matrix, self._lifts)
         if self._lifts is not None or self._ground is not None:
             matrix.zeroRowsColumns(self.layout.global_indices[self._constrained].astype(PETSc.IntType))
-        large = mesh.topology.index_map(mesh.topology.dim).size_global >= MANY_CELLS
-        self._solver.factor(local=large and self._penalty is None)
+        self._system().factor()
+        self._held = [values]
         if self.load_varies:
             self._loads = None
 
     def sweep(
-        self, operators: Sequence[Mapping[str, np.ndarray]], functionals: sparse.sparray | None = None
+        self,
+        operators: Sequence[Mapping[str, np.ndarray]],
+        functionals: sparse.sparray | None = None,
+        *,
+        hold: bool = False,
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return the states of several operators, and their adjoints if there are `functionals`.
 
-        Where each rank factors a whole matrix, they take different ones.
+        Where each rank factors a whole matrix, they take different ones. With `hold`, all stay factored if
+        there is room.
         """
-        states, adjoints = [], []
+        states, adjoints, size = [], [], self.layout.comm.size
+        hold = hold and resources.can_hold(self.space, len(operators))
         plain = isinstance(self.model, H1Block) and self.model.stages == 1 and not self.model.floating
-        if len(operators) > 1 and plain and self._strategy == "replicated":
+        if len(operators) > 1 and plain and (hold or self._strategy == "replicated"):
             others = [] if functionals is None else [self.layout.summed(functionals.T.toarray())]
-            loads, self._values = np.hstack([self._owned_loads(), *others]), None
-            for batch in batched(operators, self.layout.comm.size):
-                values = [self._assemble(each).getValuesCSR()[2] for each in batch]
-                for found in cast(System, self._solver).solve_each(values, loads):
+            loads = np.hstack([self._owned_loads(), *others])
+            for batch in batched(operators, len(operators) if hold else size):
+                self._held, values = (), [self._assemble(each).getValuesCSR()[2] for each in batch]
+                self._several = cast(System, self._solver).factor_each(values)
+                self._held = batch if len(batch) > 1 else ()
+                for found in self._several.solve_each([loads] * len(batch)):
                     state, adjoint = np.hsplit(found, [self.sources.count])
                     states.append(self.layout.extended(state))
                     adjoints += [self.layout.extended(adjoint)] if others else []
@@ -111,6 +118,42 @@ class Equation:
             states.append(self.states())
             adjoints += [] if functionals is None else [self.adjoints(functionals)]
         return states, adjoints
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the operator is its own adjoint."""
+        return self._system().symmetric
+
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal of the operator that was factored last, with ghosts."""
+        vector = self._system().matrix.getDiagonal()
+        diagonal = self.layout.extended(vector.array.copy())
+        vector.destroy()
+        return diagonal
+
+    def worth(self) -> float:
+        """Return how many right-hand sides cost as much as new factors; 0 if the old ones are of no use."""
+        reusable = self._solver is not None and self._lifts is None and not self.load_varies
+        return self._system().worth() if reusable else 0.0
+
+    def holds(self, operators: Sequence[Mapping[str, np.ndarray]]) -> bool:
+        """Say whether the factors are still those of these very coefficients, and of the same instrument."""
+        return list(map(id, operators)) == list(map(id, self._held)) and not self._has_moved()
+
+    def changes(self, operators: Sequence[Mapping[str, np.ndarray]]) -> list[sparse.csr_array]:
+        """Return the local matrix by which each of these operators differs from the one that is held."""
+        pairs, tensors = zip(operators, self._held, strict=True), self.linear_tensors()
+        if tensors is None:
+            return [self._local_matrix(values) - self._local_matrix(held) for values, held in pairs]
+        return [
+            tensors.change({name: values[name] - held[name] for name in self.q}) for values, held in pairs
+        ]
+
+    def held_responses(self, loads: Sequence[np.ndarray], *, transposed: bool = False) -> list[np.ndarray]:
+        """Do as `responses` does under each operator that is held, with loads of its own."""
+        if self._several is None:
+            return [self.layout.extended(self._solve(loads[0], "responses", transposed=transposed))]
+        return [self.layout.extended(each) for each in self._several.solve_each(loads)]
 
     def linear_tensors(self) -> LinearTensors | None:
         """Return the operator's derivatives if they have a closed form. They then assemble its changes."""
@@ -144,12 +187,10 @@ class Equation:
 
     def _assemble(self, values: Mapping[str, np.ndarray]) -> PETSc.Mat:
         """Put the operator into the solver's matrix, as a change of the last one assembled if possible."""
-        for name, function in self.q.items():
-            function.x.array[:] = values[name]
-        surroundings, tensors = self._all_but_q(), self._tensors if self._base else None
-        if tensors is None or total(self.layout.comm, 1 - np.array_equal(surroundings, self._surroundings)):
+        self._set(values)
+        if (tensors := self._tensors) is None or self._has_moved():
             self._base = {name: np.array(values[name]) for name in self.q}
-            self._surroundings, tensors = surroundings, None
+            self._surroundings, tensors = self._all_but_q(), None
             self._assembled.zeroEntries()
             assemble_matrix(self._assembled, self._operator)
             self._assembled.assemble()
@@ -167,6 +208,22 @@ class Equation:
             matrix.setValuesLocalCSR(*pattern, change.data, addv=True)
             matrix.assemble()
         return matrix
+
+    def _set(self, values: Mapping[str, np.ndarray]) -> None:
+        for name, function in self.q.items():
+            function.x.array[:] = values[name]
+
+    def _local_matrix(self, values: Mapping[str, np.ndarray]) -> sparse.csr_array:
+        self._set(values)
+        return local_matrix(self._operator)
+
+    def _system(self) -> System | TriangularSystem:
+        assert self._solver is not None, "update comes first"
+        return self._solver
+
+    def _has_moved(self) -> bool:
+        """Say whether anything but the coefficients has changed since the form was last assembled."""
+        return bool(total(self.layout.comm, 1 - np.array_equal(self._all_but_q(), self._surroundings)))
 
     def _owned_loads(self) -> np.ndarray:
         if self._loads is None:
@@ -189,13 +246,12 @@ class Equation:
         return System(matrix, PREFIX, self._options, self._strategy)
 
     def _solve(self, loads: np.ndarray, role: str, *, transposed: bool = False) -> np.ndarray:
-        assert self._solver is not None, "update comes first"
         loads = np.array(loads, order="F")
         if self._ground is not None:
             constant, mean = self._ground
             loads -= np.outer(mean, total(self.layout.comm, constant @ loads))
         loads[self._constrained] = 0
-        found = self._solver.solve(loads, role, transposed=transposed)
+        found = self._system().solve(loads, role, transposed=transposed)
         if self._ground is not None:
             found = found - np.outer(constant, total(self.layout.comm, mean @ found))
         return found

@@ -42,7 +42,6 @@ class LinearTensors:
         cells = nodal.dofmap.list[: mesh.topology.index_map(dim).size_local]
         around = incidence(cells, size).T.tocsr()
         pairs, integrals = _integrals(space, cells, size)
-        self._pairs = pairs
         counts = np.diff(pairs.indptr)
         filled = np.arange(counts.max(initial=1)) < counts[:, None]
         patches, lengths = np.zeros((2, *filled.shape), np.int32)
@@ -73,6 +72,8 @@ class LinearTensors:
             np.pad(lengths.ravel(), (1, 0)), dtype=np.int32 if len(self._mass) < 2**31 else np.int64
         )
         self._pattern = self._nodes[pairs.indices].take(self._places), starts
+        self._ends = self._nodes[firsts], self._nodes[pairs.indices]
+        """The state's two nodes of each pair."""
         self._shape = (self.patches.size, local_size(space))
 
     def of(self, name: str) -> sparse.csr_array:
@@ -84,18 +85,20 @@ class LinearTensors:
 
     def change(self, changes: Mapping[str, np.ndarray]) -> sparse.csr_array:
         """Return the change of the local matrix under these changes of the coefficients."""
-        pairs, nodes, width = self._pairs, self._nodes, self._model.width
+        (count,), width, terms = self._ends[0].shape, self._model.width, []
         starts = self._pattern[1][:: self.patches.shape[1] // width]
-        blocks = np.zeros((pairs.nnz, width, width))
         for name, change in changes.items():
-            if change.any():
+            if len(changed := np.flatnonzero(change)):
                 scalars, coupling = self._parts(name)
-                sums = sparse.csc_array((scalars, self._places, starts), (pairs.nnz, len(nodes))) @ change
-                blocks += sums[:, None, None] * coupling
-        entries = blocks, nodes[pairs.indices], pairs.indptr
-        matrix = sparse.bsr_array(entries, (self._shape[1],) * 2).tocsr()
-        matrix.eliminate_zeros()
-        return matrix[unrolled(np.argsort(nodes)[:, None], width).ravel()]
+                tensors = sparse.csc_array((scalars, self._places, starts), (count, len(change)))
+                few = 4 * len(changed) < len(change)
+                terms.append((tensors[:, changed] @ change[changed] if few else tensors @ change, coupling))
+        places = np.flatnonzero(sum((sums != 0 for sums, _ in terms), np.zeros(count, bool)))
+        blocks = sum((sums[places, None, None] * each for sums, each in terms), np.zeros((1, width, width)))
+        rows, columns = (width * ends[places, None, None] for ends in self._ends)
+        entries = np.broadcast_arrays(blocks, rows + np.arange(width)[:, None], columns + np.arange(width))
+        values, rows, columns = (each.ravel() for each in entries)
+        return sparse.csr_array((values, (rows, columns)), (self._shape[1],) * 2)
 
     def _parts(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         diffusion, decay = self._model.couplings(name)

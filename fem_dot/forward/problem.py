@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sparse
@@ -11,7 +12,8 @@ from dolfinx import fem
 
 from fem_dot.algebra.dense import LARGE
 from fem_dot.algebra.layout import Layout
-from fem_dot.algebra.linear import Options
+from fem_dot.algebra.linear import COSTLY, Options
+from fem_dot.algebra.reduced import ReducedBasis
 from fem_dot.forward.equation import Equation
 from fem_dot.forward.measurements import Acquisition, Measurements
 from fem_dot.forward.sensitivity import Sensitivity
@@ -36,6 +38,8 @@ class Solution:
     adjoints: list[np.ndarray] = field(default_factory=list)
     mesh_error: np.ndarray | None = None
     """The discretisation error, once asked for: the data of the next degree minus the predicted ones."""
+    rough: bool = False
+    """Whether the states and adjoints are accurate only where the medium differs from a factored one."""
 
 
 def chain_rule(nodal_map: NodalMap, values: Nodal, name: str) -> dict[str, np.ndarray]:
@@ -68,19 +72,43 @@ class Forward:
             options=options,
         )
         self.solves = 0
+        self._anchor: Solution | None = None
+        """The solution of the medium that was factored last."""
+        self._basis: ReducedBasis | None = None
         # Once adjoints are in demand, it is cheaper to find them than to factor several operators again.
         self._eager, self._refactors = False, len(measurements.maps) > 1 and not iterative
 
-    def solve(self, values: Nodal, *, adjoints: bool = False) -> Solution:
+    def solve(self, values: Nodal, *, adjoints: bool = False, nearby: bool = False) -> Solution:
         """Solve for `values`, which holds each of the user's coefficients at the owned and ghost nodes.
 
-        `adjoints` says that derivatives will be asked for.
+        `adjoints` says that derivatives will be asked for. With `nearby`, a local change may be solved on the
+        last factors. The readings are then off by some 1e-4 of their change, and the solution is `rough`.
         """
         coefficients: list[Nodal] = [dict(nodal_map(values)) for nodal_map in self.measurements.maps]
-        self.solves, self._eager = self.solves + 1, self._eager or (adjoints and self._refactors)
-        states, duals = self.equation.sweep(coefficients, self.detectors if self._eager else None)
-        readings = total(self.comm, np.array([(self.acquisition.probe @ block).T for block in states]))
-        return Solution(values, coefficients, states, readings, self.measurements.predict(readings), duals)
+        nearby = nearby and self.equation.worth() > COSTLY
+        self.solves, self._eager = self.solves + 1, self._eager or ((adjoints or nearby) and self._refactors)
+        if not nearby or (reduced := self._reduced(coefficients)) is None:
+            return self._factored(values, coefficients, hold=nearby)
+        states, duals = reduced.rough()
+        if self.acquisition.modes is None:
+            readings = cast(Solution, self._anchor).readings + reduced.change_of_readings()
+        else:
+            # The modes' adjoints cannot correct the reading of each detector.
+            readings = self._read(states := reduced.refined(0))
+        predicted = self.measurements.predict(readings)
+        return Solution(values, coefficients, states, readings, predicted, duals, rough=True)
+
+    def refine(self, solution: Solution) -> Solution:
+        """Make a rough solution's states and adjoints accurate everywhere. Return the same solution."""
+        if solution.rough:
+            if (reduced := self._reduced(solution.coefficients)) is None:
+                exact = self._factored(solution.values, solution.coefficients, hold=True)
+                solution.states, solution.adjoints = exact.states, exact.adjoints
+            else:
+                solution.states = reduced.refined(0)
+                solution.adjoints = [] if self.acquisition.reciprocal else reduced.refined(1)
+            solution.rough = False
+        return solution
 
     def adjoints(self, solution: Solution) -> list[np.ndarray]:
         if self.acquisition.reciprocal:
@@ -95,8 +123,9 @@ class Forward:
 
     def jacobian(self, solution: Solution, names: Sequence[str], basis: np.ndarray) -> np.ndarray:
         """The derivatives of `basis @ data`: a row for each owned node and name, a column for each datum."""
+        self.refine(solution)
         pulled = self.measurements.derivative(solution.readings).T @ basis.T
-        scale = self._scale(solution, len(names) * len(basis))
+        scale = self._scale(solution, self.nodes.global_size * len(names))
         pulled = np.ascontiguousarray(pulled * (scale or 1), np.float32 if scale else float)
         pulled = pulled.reshape(len(solution.states), -1, len(basis))
         rows = np.zeros((self.nodes.size, len(names), len(basis)))
@@ -124,12 +153,11 @@ class Forward:
         The shape is (names, rows, readings); `Measurements.derivative` takes readings to data.
         """
         pairs = self.acquisition.sources.count * self.detectors.shape[0]
-        scale = self._scale(solution, pairs)
+        used = np.flatnonzero(np.bincount(sparse.csr_array(combinations).indices))
+        scale = self._scale(solution, total(self.comm, len(used)) * len(names))
         columns = sparse.csc_array(combinations, dtype=np.float32 if scale else float)
         sums = [np.zeros((len(names), columns.shape[0], pairs)) for _ in solution.states]
-        for operator, k, nodes, block in self._blocks(
-            solution, names, np.flatnonzero(np.diff(columns.indptr)), scale
-        ):
+        for operator, k, nodes, block in self._blocks(solution, names, used, scale):
             weights = columns[:, nodes].tocsr()
             touched = np.flatnonzero(np.diff(weights.indptr))
             sums[operator][k, touched] += weights[touched] @ block
@@ -156,10 +184,28 @@ class Forward:
     def close(self) -> None:
         self.equation.close()
 
-    def _scale(self, solution: Solution, columns: int) -> float:
-        """Return the readings' size if derivatives of so many columns merit single precision, or else 0."""
+    def _factored(self, values: Nodal, coefficients: list[Nodal], *, hold: bool) -> Solution:
+        self._anchor = self._basis = None
+        states, duals = self.equation.sweep(coefficients, self.detectors if self._eager else None, hold=hold)
+        predicted = self.measurements.predict(readings := self._read(states))
+        self._anchor = Solution(values, coefficients, states, readings, predicted, duals)
+        return self._anchor
+
+    def _reduced(self, coefficients: list[Nodal]) -> ReducedBasis | None:
+        """Return the reduced basis with this medium solved in it, unless new factors are needed."""
+        if (anchor := self._anchor) is None or not self.equation.holds(anchor.coefficients):
+            return None
+        self._basis = self._basis or ReducedBasis(self.equation, anchor.states, self.adjoints(anchor))
+        return self._basis if self._basis.solve(self.equation.changes(coefficients)) else None
+
+    def _read(self, states: list[np.ndarray]) -> np.ndarray:
+        return total(self.comm, np.array([(self.acquisition.probe @ block).T for block in states]))
+
+    def _scale(self, solution: Solution, unknowns: int) -> float:
+        """Return the readings' size if derivatives by so many unknowns merit single precision, or else 0."""
+        pairs = self.acquisition.sources.count * self.detectors.shape[0]
         # Times of flight are small differences between several operators' readings, which need every digit.
-        single = len(solution.states) == 1 and self.nodes.global_size * columns > LARGE
+        single = len(solution.states) == 1 and unknowns * pairs > LARGE
         return float(np.abs(solution.readings).max()) if single else 0.0
 
     def _blocks(

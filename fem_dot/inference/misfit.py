@@ -32,10 +32,14 @@ class Cache:
         self._kept = [(unknowns, x, solution), *others[: KEPT - 1]]
 
     def solution(self, unknowns: Unknowns, x: np.ndarray) -> Solution:
-        """Return the solution of the forward problem at x. Collective."""
+        """Return the solution of the forward problem at x, which may be rough. Collective."""
         kept = [each for each in self._kept if each[0] is unknowns]
         changes = total(unknowns.comm, np.array([np.count_nonzero(x != each[1]) for each in kept]))
-        solution = self.forward.solve(unknowns.values(x)) if changes.all() else kept[changes.argmin()][2]
+        solution = (
+            self.forward.solve(unknowns.values(x), nearby=True)
+            if changes.all()
+            else kept[changes.argmin()][2]
+        )
         self.remember(unknowns, x, solution)
         return solution
 
@@ -51,6 +55,7 @@ class Cache:
     ) -> np.ndarray:
         """Return the readings' derivatives along rows of weights, on each name's `free` nodes. Collective."""
         marks, last = np.array(list(free.values())), self._slopes
+        self.forward.refine(solution)
         if last is None or last[0] is not solution or total(self.forward.comm, np.sum(marks != last[1])):
             parts = [self.forward.combined(solution, [name], weights * free[name])[0] for name in free]
             self._slopes = last = solution, marks, np.array(parts)
@@ -81,7 +86,7 @@ class Misfit:
 
     def solution(self, x: np.ndarray) -> Solution:
         """Return the solution of the forward problem at x."""
-        return self.cache.solution(self.unknowns, x)
+        return self.cache.forward.refine(self.cache.solution(self.unknowns, x))
 
     def remember(self, x: np.ndarray, solution: Solution) -> None:
         """Go back to an earlier solution without solving again."""
@@ -93,8 +98,8 @@ class Misfit:
         return self.cache.forward.measurements.wrap(target - self.interaction - solution.predicted)
 
     def evaluate(self, x: np.ndarray) -> tuple[Solution, np.ndarray]:
-        """Return the solution at x and its residual."""
-        solution = self.solution(x)
+        """Return the solution at x, which may be rough, and its residual."""
+        solution = self.cache.solution(self.unknowns, x)
         return solution, self.likelihood.basis @ self.difference(solution)
 
     def attempt(self, x: np.ndarray) -> tuple[Solution, np.ndarray, float]:

@@ -90,6 +90,11 @@ def is_replicated(space: fem.FunctionSpace) -> bool:
     return space.mesh.comm.size > 1 and factor_bytes(space) <= REPLICATED_BYTES
 
 
+def can_hold(space: fem.FunctionSpace, count: int) -> bool:
+    """Say whether so many whole factors on a space, dealt out to the ranks, may be kept at once."""
+    return -(-count // space.mesh.comm.size) * factor_bytes(space) <= REPLICATED_BYTES
+
+
 def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float) -> Plan:
     """Choose the solver and the Jacobian's rank, for `columns` states and adjoints and `unknowns` fields."""
     mesh, iterative = space.mesh, prefers_multigrid(space, budget)

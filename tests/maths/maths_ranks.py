@@ -4,7 +4,7 @@ from mpi4py import MPI  # isort: split
 
 import pickle
 import sys
-from contextlib import ExitStack
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
@@ -16,8 +16,8 @@ from dolfinx import mesh as meshes
 from maths_cases import case, forward_of, medium, problem_of, run_adi, setup_of, wave
 from maths_guards import guards
 
-import fem_dot.meshes
 from fem_dot import InputError, NumericalError, refine_mesh, simulate
+from fem_dot.algebra.systems import System
 from fem_dot.geometry.distribute import from_slices, share
 from fem_dot.geometry.graph import Graph
 from fem_dot.methods.report.flux import flux_fields
@@ -74,23 +74,39 @@ def components(mesh):
     return [in_input_order(graph, parts[: graph.layout.owned])]
 
 
-def local_changes(comm, *, shortcuts):
-    """Data and Jacobians as a ball moves through a box, and the number of factorisations that they took."""
-    mesh, data, background = case("cauchy-3d", comm)
-    mesh = fem_dot.meshes.box([1, 1, 1], [12, 12, 12], comm)
+@contextmanager
+def costly(worth=200):
+    """Take every factorisation to be worth so many right-hand sides, and shortcuts to pay."""
+    with patch.object(System, "worth", lambda _: worth), patch("fem_dot.forward.problem.COSTLY", 0):
+        yield
+
+
+def with_ball(mesh, background, place, radius, factor=3):
+    """A medium with a ball on the body's first axis. Its place and radius are shares of the body's width."""
+    x = graph_of(mesh).coordinates
+    low, high = mesh.comm.allreduce(x.min(), MPI.MIN), mesh.comm.allreduce(x.max(), MPI.MAX)
+    ball = np.linalg.norm((x - low) / (high - low) - [place, 0.5], axis=1) < radius
+    contrasts = {name: 0.1 if name == "scatter_power" else factor - 1 for name in background}
+    return {name: value * (1 + contrasts[name] * ball) for name, value in background.items()}
+
+
+def local_changes(comm, kind, degree=1):
+    """Data and Jacobians as a ball moves through a body, and the count of factorisations after each move."""
+    mesh, data, background = case(kind, comm, rings=12)
     graph, found = graph_of(mesh), []
-    with ExitStack() as stack:
-        if shortcuts:
-            stack.enter_context(patch("fem_dot.algebra.systems.COSTLY", 1))
-            stack.enter_context(patch("fem_dot.algebra.linear.LinearSolver.worth", lambda _: 200))
-            stack.enter_context(patch("fem_dot.forward.equation.MANY_CELLS", 1))
-        forward = stack.enter_context(forward_of(mesh, data, background))
-        # The last ball is too large to count as local, and the third touches the boundary.
-        for x, radius in ((0.5, 0), (0.5, 0.2), (0.55, 0.2), (0.95, 0.15), (0.5, 0), (0.5, 0.5)):
-            ball = np.linalg.norm(graph.coordinates - [x, 0.5, 0.5], axis=1) < radius
-            solution = forward.solve({name: value * (1 + 2 * ball) for name, value in background.items()})
-            found.append(solution.predicted)
-        return np.array(found), forward.equation._solver.factorisations
+    with forward_of(mesh, data, background, degree=degree) as forward:
+        # The fifth ball touches the boundary, and the last is too large to count as local.
+        for ball in (0.5, 0), (0.5, 0), (0.5, 0.13), (0.55, 0.13), (0.95, 0.11), (0.5, 0), (0.5, 0.45):
+            solution = forward.solve(with_ball(mesh, background, *ball), nearby=True)
+            basis = np.random.default_rng(0).standard_normal((2, len(solution.predicted)))
+            jacobian = forward.jacobian(solution, list(background), basis).reshape(len(graph.mass), -1)
+            found.append((solution.predicted, in_input_order(graph, jacobian), factorisations(forward)))
+    return [np.array(each) for each in zip(*found, strict=True)]
+
+
+def factorisations(forward):
+    solver = forward.equation._solver
+    return sum(each.factorisations for each in getattr(solver, "_systems", [solver]))
 
 
 def two(comm):
@@ -159,10 +175,11 @@ def refusals(comm):
     return comm.allgather(messages)
 
 
-def updates(comm):
-    replicated = local_changes(comm, shortcuts=True)
-    with patch("fem_dot.runtime.resources.REPLICATED_BYTES", 0):
-        return [replicated, local_changes(comm, shortcuts=True)]
+def nearby(comm):
+    with costly():
+        found = {kind: local_changes(comm, kind) for kind in ("electrodes", "curves", "cauchy")}
+        with patch("fem_dot.runtime.resources.REPLICATED_BYTES", 0):
+            return {**found, "split": local_changes(comm, "fluorescence")}
 
 
 def diverge(comm):
@@ -173,7 +190,7 @@ def diverge(comm):
 
 
 if __name__ == "__main__":
-    result = {job.__name__: job for job in (two, three, eight, refusals, updates, diverge)}[sys.argv[1]](
+    result = {job.__name__: job for job in (two, three, eight, refusals, nearby, diverge)}[sys.argv[1]](
         MPI.COMM_WORLD
     )
     if MPI.COMM_WORLD.rank == 0 and sys.argv[2:]:

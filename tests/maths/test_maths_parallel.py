@@ -29,13 +29,13 @@ def test_results_are_those_of_one_rank(on_ranks, ranks, job):
             assert np.abs(many - one).max() < 1e-8 * np.abs(one).max(), (name, number)
 
 
-def test_local_changes_are_solved_on_the_old_factors(on_ranks):
-    plain, every = maths_ranks.local_changes(SELF, shortcuts=False)
-    signal = np.abs(plain[1] - plain[0]).max()
-    assert every == len(plain)
-    for found, factorisations in (maths_ranks.local_changes(SELF, shortcuts=True), *on_ranks(2, "updates")):
-        assert factorisations == 2
-        assert np.abs(found - plain).max() < 1e-3 * signal
+def test_reduced_bases_are_those_of_one_rank(on_ranks):
+    serial, parallel = maths_ranks.nearby(SELF), on_ranks(3, "nearby")
+    for name, (data, jacobians, counts) in parallel.items():
+        assert counts[1] == counts[-2], name
+        # The bases are stored in single precision.
+        assert np.abs(data - serial[name][0]).max() < 1e-6 * np.abs(data[2] - data[0]).max(), name
+        assert np.abs(jacobians - serial[name][1]).max() < 1e-6 * np.abs(jacobians).max(), name
 
 
 def test_every_rank_refuses_bad_input_alike(on_ranks):

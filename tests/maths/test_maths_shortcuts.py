@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from maths_cases import case, forward_of, medium, problem_of, setup_of
 
 from fem_dot import Settings
-from fem_dot.algebra import systems
 from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, LinearSolver
 from fem_dot.forward import equation
@@ -24,6 +23,7 @@ from fem_dot.forward import problem as forward_module
 from fem_dot.inference import columns
 from fem_dot.inference.sampling import NOISE_MARGIN, refocused_index
 from fem_dot.inference.setup import Setup
+from fem_dot.instruments.flight.transient import transforms_of
 
 KINDS = ["cauchy-3d", "cw", "modulated", "electrodes", "fluorescence modulated"]
 
@@ -103,19 +103,15 @@ def test_derivatives_along_dense_rows_are_the_combined_ones(kind):
         assert np.abs(forward.along(solution, names, rows) - expected).max() < 1e-11 * np.abs(expected).max()
 
 
-def test_a_change_that_the_basis_cannot_hold_is_factored(monkeypatch):
-    mesh, data, background = case("cw", rings=12)
-    plain = {name: value + 0 * medium(mesh, background)[name] for name, value in background.items()}
-    changed = {name: values * (1 + 9 * (np.arange(len(values)) < 20)) for name, values in plain.items()}
-    with forward_of(mesh, data, background) as forward:
-        expected = forward.solve(changed).predicted
-    monkeypatch.setattr(systems, "COSTLY", 0)
-    monkeypatch.setattr(equation, "MANY_CELLS", 0)
-    monkeypatch.setattr(LinearSolver, "worth", lambda _: 1)
-    with forward_of(mesh, data, background) as forward:
-        forward.solve(plain)
-        assert forward.solve(changed).predicted == pytest.approx(expected, abs=1e-11)
-        assert forward.equation._solver._failures == 1
+@pytest.mark.parametrize("kind", ["curves", "moments"])
+def test_one_factorisation_gives_the_data_at_every_rate(kind):
+    mesh, data, background = case(kind, rings=8)
+    # In so clear a body, the light takes two nanoseconds to reach the far side.
+    values = medium(mesh, {"mua": 0.002, "musp": 8.0})
+    with forward_of(mesh, data, background, degree=2) as forward:
+        flight, expected = forward.measurements, forward.solve(values).predicted
+        found = flight.predict(transforms_of(forward, values, flight.cumulants.rates))
+    assert found == pytest.approx(expected, abs=1e-7)
 
 
 def test_the_tensors_do_not_hide_new_contact_impedances():
@@ -141,5 +137,6 @@ def test_sparse_loads_are_solved_as_dense_ones(seed, count, with_an_empty_one):
     loads[:, 0] *= not with_an_empty_one
     with closing(LinearSolver(layout.matrix(matrix), "sparse_", DIRECT)) as solver:
         solver.factor()
-        for solve in (solver.solve_sparse, solver.solve, solver.solve_sparse):
-            assert matrix @ solve(loads) == pytest.approx(loads, abs=1e-10)
+        for worth in (1000, 0, 1000):
+            solver.worth = lambda worth=worth: worth
+            assert matrix @ solver.solve(loads) == pytest.approx(loads, abs=1e-10)

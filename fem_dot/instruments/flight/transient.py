@@ -9,12 +9,10 @@ from typing import cast
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sparse
 import ufl
 from dolfinx import fem
 
 from fem_dot.algebra.layout import local_matrix
-from fem_dot.forward.equation import Equation
 from fem_dot.forward.problem import Forward
 from fem_dot.instruments.flight.laplace import Curve
 from fem_dot.instruments.optical.light import Light
@@ -26,6 +24,8 @@ from fem_dot.runtime.parallel import total
 STEPS = 80
 # The equation is factored at this rate, in 1/ns, which serves times from tens of ps to ten ns.
 SHIFT = 10.0
+# Transforms at rates near the factored one need far fewer steps.
+NEAR_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -60,29 +60,33 @@ class Pulses:
         return -np.diff(remaining[places.reshape(len(edges), -1)] @ shares)
 
 
-def pulses_of(forward: Forward, values: Nodal) -> list[Pulses]:
+def pulses_of(forward: Forward, values: Nodal, shift: float = SHIFT, steps: int = STEPS) -> list[Pulses]:
     """Return an optical instrument's readings after a pulse, at each of its wavelengths. Collective."""
     light = cast(Light, forward.measurements)
-    return [
-        _pulses(
-            forward.equation,
-            forward.acquisition.probe,
-            light.transformed(colour, SHIFT, values),
-            light.slowness(values),
-        )
-        for colour in range(light.colours.max() + 1)
-    ]
+    return [_pulses(forward, values, colour, shift, steps) for colour in range(light.colours.max() + 1)]
 
 
-def _pulses(equation: Equation, probe: sparse.sparray, nodal: Nodal, slowness: np.ndarray) -> Pulses:
+def transforms_of(forward: Forward, values: Nodal, rates: np.ndarray) -> np.ndarray:
+    """Return the readings at each wavelength and rate, from one factorisation for all rates. Collective."""
+    return np.array(
+        [
+            np.einsum("sdp,sp->sd", pulses.photons, pulses.rates / (pulses.rates + rate))
+            for pulses in pulses_of(forward, values, float(rates.mean()), NEAR_STEPS)
+            for rate in rates
+        ]
+    )
+
+
+def _pulses(forward: Forward, values: Nodal, colour: int, shift: float, steps: int) -> Pulses:
+    equation, probe, light = forward.equation, forward.acquisition.probe, cast(Light, forward.measurements)
     layout, mu = equation.layout, equation.q["mu"]
     direction = fem.Function(mu.function_space)
-    direction.x.array[:] = slowness
+    direction.x.array[:] = light.slowness(values)
     mass = local_matrix(ufl.derivative(equation.operator, mu, direction))
-    equation.update(nodal)
+    equation.update(light.transformed(colour, shift, values))
     vector, before = equation.states(), 0.0
     diagonal, lengths, readings = [], [], []
-    for _ in range(min(STEPS, layout.global_size)):
+    for _ in range(min(steps, layout.global_size)):
         weighted = mass @ vector
         length = np.sqrt(np.maximum(total(layout.comm, np.sum(vector * weighted, axis=0)), 1e-300))
         vector, weighted = vector / length, weighted / length
@@ -95,6 +99,6 @@ def _pulses(equation: Equation, probe: sparse.sparray, nodal: Nodal, slowness: n
     for middle, beside, read in zip(*map(np.transpose, (diagonal, lengths, readings)), strict=True):
         times, turns = scipy.linalg.eigh_tridiagonal(middle, beside[1:])
         times = np.maximum(times, 1e-12)
-        rates.append(1 / times - SHIFT)
-        photons.append(beside[0] * (read @ turns) * turns[0] / (1 - SHIFT * times))
+        rates.append(1 / times - shift)
+        photons.append(beside[0] * (read @ turns) * turns[0] / (1 - shift * times))
     return Pulses(np.array(rates), np.array(photons))

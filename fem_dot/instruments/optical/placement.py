@@ -32,6 +32,7 @@ class Placement:
     ) -> None:
         self._surface, self._fixed, origin = surface, optodes.fixed, optodes.origin
         self._optodes, self._what, self._depth = optodes, what, depth
+        self._slopes: tuple[fem.FunctionSpace, list[sparse.csr_array]] | None = None
         given = checked_points(optodes.positions, surface.dim, origin)
         width = np.asarray(optodes.width, float)
         self._widths = checked_array(
@@ -80,6 +81,11 @@ class Placement:
 
         It is a central difference over about a facet, since the gradient within one cell is too rough.
         """
+        if self._slopes is None or self._slopes[0] is not space:
+            self._slopes = space, self._differences(model, space, degree)
+        return self._slopes[1]
+
+    def _differences(self, model: Model, space: fem.FunctionSpace, degree: int) -> list[sparse.csr_array]:
         steps = np.minimum(2 * self._resolved, REACH / 2 * self._surface.diameter)
 
         moves = [sign * steps[:, None] * tangent for tangent in tangents(self._normals) for sign in (1, -1)]

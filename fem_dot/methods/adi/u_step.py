@@ -70,7 +70,7 @@ class FirstOrderFit:
     def attempt(self, x: np.ndarray) -> tuple[Solution, np.ndarray, float]:
         """Return v0 at x, its weighted residual, and 0, or infinity if the mesh cannot resolve the medium."""
         solution, residual, failure = self._misfit.attempt(x)
-        return solution, self.quadrature @ residual, failure
+        return self._forward.refine(solution), self.quadrature @ residual, failure
 
     def compliance(self, solution: Solution) -> Compliance:
         """Solve for the adjoints. Data that are not linear in the readings are linearised about v0."""

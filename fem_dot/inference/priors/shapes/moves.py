@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+import scipy.sparse as sparse
 
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.inference import columns
@@ -144,6 +145,17 @@ class Moves:
         nodes, shares, _ = self._family.cover(shape, slopes=False)
         return np.tensordot(shares[nodes < owned], jacobian[nodes[nodes < owned]], 1)
 
+    def _difference(self, fit: Shaped, first: Shape, second: Shape) -> np.ndarray:
+        """Return the difference of two shapes' signals to first order, without forming the whole Jacobian."""
+        rows, misfit = np.zeros((len(self._unknowns.names), self._unknowns.layout.size)), self._misfit
+        for sign, shape in (1, first), (-1, second):
+            nodes, shares, _ = self._family.cover(shape, slopes=False)
+            for field, contrast in self._family.contrasts(shape).items():
+                rows[field, nodes] += sign * contrast * shares
+        fields = self._family.contrasts(first)
+        change = sum(misfit.along(fit.trial.solution, k, sparse.csr_array(rows[[k]]))[:, 0] for k in fields)
+        return misfit.likelihood.basis @ change
+
     def _softened(self, fit: Shaped) -> Proposals[list[Shape]]:
         """Offer the shapes with the other kind of edge, wherever that promises a gain."""
         shapes, changed = list(fit.trial.parameters), False
@@ -155,7 +167,7 @@ class Moves:
             # A soft edge reaches further, so that the same signal needs a smaller radius.
             size = (0.2 if shape.soft else -0.2) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
-            change = total(self._comm, self._effect(fit, [other]) - self._effect(fit, [shape])) @ white
+            change = self._difference(fit, other, shape) @ white
             gain = (fit.trial.residual @ white - change / 2) @ change
             # A soft edge also has a higher peak, so the prior gains where a sharp shape is unusually faint.
             gain += other.soft * self._family.faintness(shape) ** 2 / 2
