@@ -25,8 +25,6 @@ from fem_dot.runtime.parallel import total
 # The bound on a solution's error in the changed rows, as a share of its change there. The error itself is
 # several times smaller, so readings are off by about 1e-4 of their change or less.
 TOLERANCE = 0.1
-# A change is local if it touches at most this share of the rows.
-LOCAL = 0.25
 # A basis of more sources than this starts again.
 ROOM = 250
 
@@ -50,14 +48,29 @@ class Factors(Protocol):
         """Solve with each for its own loads, given on the owned rows. Return solutions with ghosts."""
 
 
+@dataclass(frozen=True)
+class Rough:
+    """Solutions F^-1 b + V c. Far from the change, they are only roughly right."""
+
+    known: np.ndarray
+    responses: np.ndarray
+    """V transposed."""
+    weights: np.ndarray
+
+    def on(self, rows: np.ndarray) -> np.ndarray:
+        """Return the solutions on these local rows, and zero on the others."""
+        found = np.zeros(self.known.shape)
+        found[rows] = self.known[rows] + self.responses.take(rows, axis=1).T @ self.weights
+        return found
+
+
 @dataclass
 class _Responses:
     """The responses of one factored matrix, or of its transpose, and the last solutions in them."""
 
     number: int
-    transposed: bool
-    known: list[np.ndarray]
-    """The solutions under F: its states, its adjoints, or both if it is symmetric."""
+    sides: tuple[int, ...]
+    """The sides that it serves, which are both if the matrix is symmetric."""
     rows: np.ndarray
     """V transposed, followed by room for more."""
     gram: np.ndarray
@@ -89,8 +102,7 @@ class ReducedBasis:
 
     def solve(self, changes: Sequence[sparse.csr_array]) -> bool:
         """Solve under these local matrices D, unless new factors are cheaper. Say whether it is done."""
-        if not self._take(changes):
-            return False
+        self._take(changes)
         budget = self._budget
         while (lacking := self._fit()) is not None:
             new = self._directions(lacking)
@@ -107,15 +119,11 @@ class ReducedBasis:
             twice.append(x.weights[:, s].T @ z.plain.T @ z.weights[:, d])
         return total(self._comm, np.array(whole)) - twice
 
-    def rough(self) -> list[list[np.ndarray]]:
-        """Return both sides as the basis gives them. Far from the change, they are only roughly right."""
-        fields = {
-            id(each): each.rows[: len(each.gram)].T @ each.weights.astype(each.rows.dtype)
-            for each in self._responses
-        }
+    def rough(self, side: int) -> list[Rough]:
+        """Return one side as the basis gives it."""
         return [
-            [known[each.number] + fields[id(each)][:, columns] for each, columns in self._side(side)]
-            for side, known in enumerate(self._known)
+            Rough(known, each.rows[: len(each.gram)], each.weights[:, columns])
+            for known, (each, columns) in zip(self._known[side], self._side(side), strict=True)
         ]
 
     def refined(self, side: int) -> list[np.ndarray]:
@@ -140,23 +148,20 @@ class ReducedBasis:
         # Differences between several matrices' readings need every digit.
         shape, precision = (ROOM + self._budget, self._layout.size), np.float32 if count == 1 else float
         self._responses = [
-            _Responses(k, 0 not in sides, [self._known[s][k] for s in sides], np.empty(shape, precision), none, none)
+            _Responses(k, sides, np.empty(shape, precision), none, none)
             for sides in ([(0, 1)] if self._factors.symmetric else [(0,), (1,)])
             for k in range(count)
         ]
 
-    def _take(self, changes: Sequence[sparse.csr_array]) -> bool:
-        """Take up the changes, and say whether they are local."""
+    def _take(self, changes: Sequence[sparse.csr_array]) -> None:
         layout, marks = self._layout, np.zeros(self._layout.size)
         for change in changes:
             marks[change.indices] = marks[np.diff(change.indptr) > 0] = 1
         marks, added = layout.extended(layout.summed(np.column_stack([marks, changes[-1].diagonal()]))).T
         self._changed = changed = np.flatnonzero(marks)
-        if total(self._comm, len(mine := changed[changed < layout.owned])) > LOCAL * layout.global_size:
-            return False
         if self._sources.shape[1] > ROOM:
             self._clear()
-        rows = np.union1d(self._rows, mine)
+        rows = np.union1d(self._rows, self._owned(changed))
         sources = np.zeros((len(rows), self._sources.shape[1]))
         sources[np.searchsorted(rows, self._rows)] = self._sources
         self._rows, self._sources = rows, sources
@@ -164,15 +169,14 @@ class ReducedBasis:
         # Within an insulator, a residual does more harm than the old factors would show.
         before = np.abs(self._diagonal[rows])
         self._harm = before / np.clip(np.abs(self._diagonal + added)[rows], 1e-300, before)
-        return True
 
     def _fit(self) -> np.ndarray | None:
         """Solve in the basis. Return the residuals over their tolerance, or None if all are within it."""
         changed, comm = self._changed, self._comm
         for each in self._responses:
-            change = self._changes[each.number].T if each.transposed else self._changes[each.number]
+            change = self._changes[each.number].T if each.sides[0] else self._changes[each.number]
             tests = self._tests(trials := each.on(changed), changed)
-            forcing = -(change @ np.hstack([known[changed] for known in each.known]))
+            forcing = -(change @ np.hstack([self._known[side][each.number][changed] for side in each.sides]))
             matrix = each.gram + total(comm, tests @ (change @ trials))
             each.weights = np.linalg.solve(matrix, total(comm, tests @ forcing))
             each.scattered = trials @ each.weights
@@ -206,9 +210,12 @@ class ReducedBasis:
         self._sources, loads[rows] = np.hstack([self._sources, new]), new
         count, definite = len(self._changes), not total(self._comm, np.count_nonzero(self._diagonal < 0))
         for group in batched(self._responses, count):
-            blocks = self._factors.held_responses([loads] * count, transposed=group[0].transposed)
+            blocks = self._factors.held_responses([loads] * count, transposed=group[0].sides == (1,))
             for each, block in zip(group, blocks, strict=True):
-                self._gain = max(self._gain, *self._norms(self._owned(block[self._changed])))
+                near = self._owned(block[self._changed])
+                self._gain = max(
+                    self._gain, np.sqrt(np.linalg.eigvalsh(total(self._comm, near.T @ near))[-1])
+                )
                 each.rows[len(each.gram) : self._sources.shape[1]] = block.T
                 responses = each.rows[: self._sources.shape[1]].take(rows, axis=1)
                 each.gram = total(self._comm, self._tests(responses.T, rows) @ self._sources)

@@ -13,7 +13,7 @@ from dolfinx import fem
 from fem_dot.algebra.dense import LARGE
 from fem_dot.algebra.layout import Layout
 from fem_dot.algebra.linear import COSTLY, Options
-from fem_dot.algebra.reduced import ReducedBasis
+from fem_dot.algebra.reduced import ReducedBasis, Rough
 from fem_dot.forward.equation import Equation
 from fem_dot.forward.measurements import Acquisition, Measurements
 from fem_dot.forward.sensitivity import Sensitivity
@@ -21,6 +21,8 @@ from fem_dot.physics.optics import Nodal, NodalMap
 from fem_dot.runtime.parallel import total
 
 COMPLEX_STEP = 1e-30
+# A change is local if it touches at most this share of the nodes.
+LOCAL = 0.15
 
 type Chain = Callable[[Nodal], Nodal]
 """From an operator's coefficients to their derivatives by some parameter at each node."""
@@ -38,8 +40,8 @@ class Solution:
     adjoints: list[np.ndarray] = field(default_factory=list)
     mesh_error: np.ndarray | None = None
     """The discretisation error, once asked for: the data of the next degree minus the predicted ones."""
-    rough: bool = False
-    """Whether the states and adjoints are accurate only where the medium differs from a factored one."""
+    rough: tuple[list[Rough], list[Rough]] | None = None
+    """The states and adjoints in a reduced basis. They are otherwise empty, until the solution is refined."""
 
 
 def chain_rule(nodal_map: NodalMap, values: Nodal, name: str) -> dict[str, np.ndarray]:
@@ -89,17 +91,16 @@ class Forward:
         self.solves, self._eager = self.solves + 1, self._eager or ((adjoints or nearby) and self._refactors)
         if not nearby or (reduced := self._reduced(coefficients)) is None:
             return self._factored(values, coefficients, hold=nearby)
-        states, duals = reduced.rough()
         if self.acquisition.modes is None:
             readings = cast(Solution, self._anchor).readings + reduced.change_of_readings()
         else:
             # The modes' adjoints cannot correct the reading of each detector.
-            readings = self._read(states := reduced.refined(0))
-        predicted = self.measurements.predict(readings)
-        return Solution(values, coefficients, states, readings, predicted, duals, rough=True)
+            readings = self._read(reduced.refined(0))
+        predicted, rough = self.measurements.predict(readings), (reduced.rough(0), reduced.rough(1))
+        return Solution(values, coefficients, [], readings, predicted, rough=rough)
 
     def refine(self, solution: Solution) -> Solution:
-        """Make a rough solution's states and adjoints accurate everywhere. Return the same solution."""
+        """Give a rough solution its states and adjoints, and return it."""
         if solution.rough:
             if (reduced := self._reduced(solution.coefficients)) is None:
                 exact = self._factored(solution.values, solution.coefficients, hold=True)
@@ -107,10 +108,11 @@ class Forward:
             else:
                 solution.states = reduced.refined(0)
                 solution.adjoints = [] if self.acquisition.reciprocal else reduced.refined(1)
-            solution.rough = False
+            solution.rough = None
         return solution
 
     def adjoints(self, solution: Solution) -> list[np.ndarray]:
+        self.refine(solution)
         if self.acquisition.reciprocal:
             return solution.states
         if not solution.adjoints:
@@ -127,10 +129,9 @@ class Forward:
         pulled = self.measurements.derivative(solution.readings).T @ basis.T
         scale = self._scale(solution, self.nodes.global_size * len(names))
         pulled = np.ascontiguousarray(pulled * (scale or 1), np.float32 if scale else float)
-        pulled = pulled.reshape(len(solution.states), -1, len(basis))
         rows = np.zeros((self.nodes.size, len(names), len(basis)))
-        for operator, k, nodes, block in self._blocks(solution, names, scale=scale):
-            rows[nodes[0] : nodes[-1] + 1, k] += block @ pulled[operator]
+        for readings, k, nodes, block in self._blocks(solution, names, scale=scale):
+            rows[nodes[0] : nodes[-1] + 1, k] += block @ pulled[readings]
         return self.nodes.summed(rows).reshape(-1, len(basis))
 
     def along(self, solution: Solution, names: Sequence[str], changes: np.ndarray) -> np.ndarray:
@@ -145,23 +146,22 @@ class Forward:
         sums = np.reshape(parts, (len(adjoints), len(names), len(changes), -1))
         return total(self.comm, np.concatenate(sums, axis=2))
 
-    def combined(
-        self, solution: Solution, names: Sequence[str | Chain], combinations: sparse.sparray
-    ) -> np.ndarray:
+    def combined(self, solution: Solution, names: Sequence[str], combinations: sparse.sparray) -> np.ndarray:
         """Derivatives of the readings along the rows of `combinations`, which weight the local nodes.
 
-        The shape is (names, rows, readings); `Measurements.derivative` takes readings to data.
+        The shape is (names, rows, readings); `Measurements.derivative` takes readings to data. A rough
+        solution is not refined, so it serves for rows near its change.
         """
         pairs = self.acquisition.sources.count * self.detectors.shape[0]
         used = np.flatnonzero(np.bincount(sparse.csr_array(combinations).indices))
         scale = self._scale(solution, total(self.comm, len(used)) * len(names))
         columns = sparse.csc_array(combinations, dtype=np.float32 if scale else float)
-        sums = [np.zeros((len(names), columns.shape[0], pairs)) for _ in solution.states]
-        for operator, k, nodes, block in self._blocks(solution, names, used, scale):
+        sums = np.zeros((len(names), columns.shape[0], len(solution.readings) * pairs))
+        for readings, k, nodes, block in self._blocks(solution, names, used, scale):
             weights = columns[:, nodes].tocsr()
             touched = np.flatnonzero(np.diff(weights.indptr))
-            sums[operator][k, touched] += weights[touched] @ block
-        return total(self.comm, np.concatenate(sums, axis=2)) * (scale or 1)
+            sums[k, touched, readings] += weights[touched] @ block
+        return total(self.comm, sums) * (scale or 1)
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
@@ -195,6 +195,9 @@ class Forward:
         """Return the reduced basis with this medium solved in it, unless new factors are needed."""
         if (anchor := self._anchor) is None or not self.equation.holds(anchor.coefficients):
             return None
+        changed = np.any([each != anchor.coefficients[0][name] for name, each in coefficients[0].items()], 0)
+        if total(self.comm, changed[: self.nodes.owned].sum()) > LOCAL * self.nodes.global_size:
+            return None
         self._basis = self._basis or ReducedBasis(self.equation, anchor.states, self.adjoints(anchor))
         return self._basis if self._basis.solve(self.equation.changes(coefficients)) else None
 
@@ -205,22 +208,30 @@ class Forward:
         """Return the readings' size if derivatives by so many unknowns merit single precision, or else 0."""
         pairs = self.acquisition.sources.count * self.detectors.shape[0]
         # Times of flight are small differences between several operators' readings, which need every digit.
-        single = len(solution.states) == 1 and unknowns * pairs > LARGE
+        single = len(solution.readings) == 1 and unknowns * pairs > LARGE
         return float(np.abs(solution.readings).max()) if single else 0.0
 
     def _blocks(
         self,
         solution: Solution,
-        names: Sequence[str | Chain],
+        names: Sequence[str],
         nodes: np.ndarray | None = None,
         scale: float = 0.0,
-    ) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """Yield the derivatives of the readings; with a `scale`, divided by it and in single precision."""
-        adjoints = self.adjoints(solution)
+    ) -> Iterator[tuple[slice, int, np.ndarray, np.ndarray]]:
+        """Yield some readings, the number of a name, some nodes, and the derivatives of those by it there.
+
+        With a `scale`, the derivatives are divided by it and in single precision.
+        """
+        if solution.rough and nodes is not None:
+            rows = self.sensitivity.around(nodes)
+            fields, adjoints = ([each.on(rows) for each in side] for side in solution.rough)
+        else:
+            adjoints, fields = self.adjoints(solution), solution.states
+        pairs = fields[0].shape[1] * adjoints[0].shape[1]
         for operator, chains in self.linearised(solution, names):
-            states, duals = solution.states[operator], adjoints[operator]
+            states, duals = fields[operator], adjoints[operator]
             if scale:
-                states, duals = states.astype(np.float32), (duals / scale).astype(np.float32)
+                states, duals = states.astype(np.float32), np.multiply(duals, 1 / scale, dtype=np.float32)
             for k, chain in enumerate(chains):
                 for part, block in self.sensitivity.blocks(states, duals, chain, nodes):
-                    yield operator, k, part, block
+                    yield slice(operator * pairs, (operator + 1) * pairs), k, part, block

@@ -71,6 +71,10 @@ class Sensitivity:
                     sources.select(experiment)
                     self._load_terms[name].append(sparse.csr_array(local_matrix(load).T))
 
+    def around(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the state's local degrees of freedom that the derivatives by these nodes depend on."""
+        return np.flatnonzero(np.bincount(self._patches[nodes].ravel()))
+
     def blocks(
         self,
         states: np.ndarray,

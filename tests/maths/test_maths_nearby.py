@@ -45,7 +45,7 @@ def test_a_rough_solution_is_refined_after_its_factors_are_gone():
         exact = forward.solve(changed := with_ball(mesh, background, 0.5, 0.1))
         forward.solve(with_ball(mesh, background, 0.5, 0))
         solution = forward.solve(changed, nearby=True)
-        assert solution.rough and solution.states[0] != pytest.approx(exact.states[0], rel=1e-9)
+        assert solution.rough
         forward.solve(with_ball(mesh, background, 0.5, 2))
         assert forward.refine(solution).states[0] == pytest.approx(exact.states[0], rel=1e-9)
 
