@@ -8,8 +8,7 @@ and a reading changes by minus this, with u its source's state and z its detecto
 on the nodes. It is exact for a piecewise linear state; of a quadratic one only the vertices count.
 """
 
-from collections.abc import Sequence
-from itertools import combinations_with_replacement
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
@@ -19,17 +18,20 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fem_dot.algebra.dense import farthest_points, matern, square_root
-from fem_dot.algebra.layout import incidence, pairs_of
+from fem_dot.algebra.layout import incidence
 from fem_dot.forward.problem import Forward, Solution
 from fem_dot.geometry.graph import Graph
 from fem_dot.geometry.surface import Surface
 from fem_dot.physics.diffusion import Diffusion
+from fem_dot.physics.optics import Nodal
 from fem_dot.runtime.parallel import total
 
 # The outline's error is a sum of this many bumps, which resolves a dozen waves around a disc.
 BUMPS = {2: 48, 3: 32}
 # It is correlated over this share of the sensors' extent, and is followed as far from them.
 OUTLINE_LENGTH = 0.25
+# The nodes whose matrices are built at a time, and the entries of their products, to stay in cache.
+NODES, ENTRIES = 256, 2**17
 
 
 def outline_columns(
@@ -79,8 +81,7 @@ def _stretched_loads(
     on_facet = np.arange(corners.shape[1]) != surface.sides[:, None]
     hats = graph.hat_gradients(corners)[0]
     along = hats - np.einsum("fci,fi,fj->fcj", hats, surface.normals, surface.normals)
-    dofs = np.zeros(layout.size, int)
-    dofs[graph.cells] = forward.space.dofmap.list[: len(graph.cells), : corners.shape[1]]
+    dofs = _dofs(forward, graph)
     loads, adjoints = forward.equation.local_loads()[dofs], forward.adjoints(solution)[0][dofs]
     areas, changes = np.maximum(nodal_normals(surface, graph)[1], 1e-300), []
     for nodes, vectors in moves:
@@ -134,50 +135,77 @@ def shape_derivative(
 
     A move is a row of `weights`, which mixes the displacements of local `nodes` by their `vectors`.
     """
-    corners, model = graph.dim + 1, cast(Diffusion, forward.model)
-    around = incidence(graph.cells.reshape(-1, 1), graph.layout.size).T.tocsr()[nodes]
-    touched, owners = np.unique(around.indices // corners, return_inverse=True)
-    cells, mass = graph.cells[touched], (1 + np.eye(corners)).ravel() / (corners * (corners + 1))
-    dofs, local = np.unique(forward.space.dofmap.list[touched, :corners], return_inverse=True)
-    pairs, places = pairs_of(local.reshape(cells.shape).astype(np.int32), len(dofs))
-    rows, (hats, volumes) = pairs.tocoo().row, graph.hat_gradients(cells)
-    stiffness, swell = _strains(
-        hats, owners, around.indices % corners, vectors.repeat(np.diff(around.indptr), axis=0)
-    )
-    pattern, mixtures = (places[owners].ravel(), around.indptr * corners**2), sparse.csr_array(weights)
-    changes = np.zeros((weights.shape[0], *solution.readings.shape[:2], forward.detectors.shape[0]))
-    for k, (nodal, adjoint) in enumerate(zip(solution.coefficients, forward.adjoints(solution), strict=True)):
-        means = {name: (volumes * values[cells].mean(axis=1))[owners] for name, values in nodal.items()}
-        states, adjoints = (_bands(field, dofs, model) for field in (solution.states[k], adjoint))
+    model, size = cast(Diffusion, forward.model), graph.layout.size
+    around = incidence(graph.cells.reshape(-1, 1), size).T.tocsr()[nodes]
+    dofs, weights = _dofs(forward, graph), weights.toarray() if sparse.issparse(weights) else weights
+    media = list(zip(solution.coefficients, solution.states, forward.adjoints(solution), strict=True))
+    derivative, pairs = forward.measurements.derivative(solution.readings), solution.readings[0].size
+    # A large probe measures few of its pairs.
+    used = np.unique(derivative.tocsr().indices % pairs) if sparse.issparse(derivative) else np.arange(pairs)
+    sums = np.zeros((len(media), len(weights), len(used)))
+    # Nodes with equally many cells go together, so that their patches need little padding.
+    order = np.argsort(np.diff(around.indptr), kind="stable")
+    step = max(ENTRIES // pairs, 8)
+    for part in np.split(order, range(NODES, len(nodes), NODES)):
+        moves = np.flatnonzero(weights[:, part].any(axis=1))
+        patches = _Patches(graph, around[part], vectors[part])
+        near, mixtures = dofs[patches.nodes], weights[np.ix_(moves, part)]
+        for k, (nodal, states, adjoints) in enumerate(media):
+            for row, column, matrices in patches.changes(model, nodal):
+                for run in (slice(start, start + step) for start in range(0, len(part), step)):
+                    moved = matrices[run] @ _band(states, near[run], model, column)
+                    block = (moved.swapaxes(1, 2) @ _band(adjoints, near[run], model, row)).real
+                    sums[k, moves] -= mixtures[:, run] @ block.reshape(-1, pairs).take(used, axis=1)
+    changes = np.zeros((len(media), pairs, len(weights)))
+    changes[:, used] = total(forward.comm, sums).swapaxes(1, 2)
+    return derivative @ changes.reshape(-1, len(weights))
+
+
+class _Patches:
+    """The nodes around some that move by `vectors`. A row of `around` marks one's places in `graph.cells`."""
+
+    def __init__(self, graph: Graph, around: sparse.csr_array, vectors: np.ndarray) -> None:
+        owners = np.arange(len(vectors)).repeat(np.diff(around.indptr))
+        cells, corners = np.divmod(around.indices, graph.dim + 1)
+        # With the cells on the last axis, the products of their small matrices are plain array operations.
+        self._cells = graph.cells[cells].T.copy()
+        hats, volumes = graph.hat_gradients(self._cells.T)
+        own, shifts = hats[np.arange(len(cells)), corners].T.copy(), vectors.T.take(owners, axis=1) * volumes
+        hats, self._swell = np.ascontiguousarray(hats.transpose(1, 2, 0)), np.sum(own * shifts, axis=0)
+        along, across = (np.einsum("kic,ic->kc", hats, each) for each in (shifts, own))
+        turned = along[:, None] * across
+        self._stiffness = np.einsum("jic,kic->jkc", hats, hats * self._swell) - turned - turned.swapaxes(0, 1)
+        keys, places = np.unique(owners * graph.layout.size + self._cells, return_inverse=True)
+        rows, members = np.divmod(keys, graph.layout.size)
+        slots = np.arange(len(keys)) - np.searchsorted(rows, rows)
+        self.nodes = np.zeros((len(vectors), width := slots.max(initial=0) + 1), int)
+        self.nodes[rows, slots] = members
+        self._places = (((owners * width + slots[places]) * width)[:, None] + slots[places]).ravel()
+
+    def changes(self, model: Diffusion, nodal: Nodal) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Yield the bands of each block of the operator, and its change as a small matrix on each patch."""
+        means, corners = (
+            {name: each[self._cells].mean(axis=0) for name, each in nodal.items()},
+            len(self._cells),
+        )
+        mass = (1 + np.eye(corners))[..., None] / (corners * (corners + 1))
         for row, column, real, imaginary in model.decays(means):
-            values = np.outer(swell * (real + 1j * imaginary if model.modulated else real), mass)
+            values = mass * (self._swell * (real + 1j * imaginary if model.modulated else real))
             if row == column:
-                values += means[f"sigma{model.bands[row]}"][:, None] * stiffness
-            sums = mixtures @ sparse.csr_array((values.ravel(), *pattern), (len(nodes), pairs.nnz))
-            for move, part in enumerate(map(slice, sums.indptr, sums.indptr[1:])):
-                entries = rows[sums.indices[part]], pairs.indices[sums.indices[part]]
-                matrix = sparse.coo_array((sums.data[part], entries), pairs.shape).tocsr()
-                used = np.flatnonzero(np.diff(matrix.indptr))
-                changes[move, k] -= ((matrix[used] @ states[column]).T @ adjoints[row][used]).real
-    changes = total(forward.comm, changes).reshape(len(changes), -1)
-    return forward.measurements.derivative(solution.readings) @ changes.T
+                values += means[f"sigma{model.bands[row]}"] * self._stiffness
+            matrices = np.zeros((*self.nodes.shape, self.nodes.shape[1]), values.dtype)
+            np.add.at(matrices.reshape(-1), self._places, values.ravel())
+            yield row, column, matrices
 
 
-def _strains(
-    hats: np.ndarray, cells: np.ndarray, corners: np.ndarray, vectors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the changes of a cell's stiffness matrix and of its volume, per volume, as a corner moves."""
-    # With the cells on the last axis, the products of their small matrices are plain array operations.
-    own, hats = hats[cells, corners].T, hats.transpose(1, 2, 0).take(cells, axis=2)
-    along, across = (np.einsum("kic,ic->kc", hats, np.ascontiguousarray(each)) for each in (vectors.T, own))
-    swell, stiffness = np.einsum("ic,ci->c", own, vectors), np.empty((len(cells), len(hats), len(hats)))
-    for j, k in combinations_with_replacement(range(len(hats)), 2):
-        plain = np.einsum("ic,ic->c", hats[j], hats[k])
-        stiffness[:, j, k] = stiffness[:, k, j] = swell * plain - along[j] * across[k] - along[k] * across[j]
-    return stiffness.reshape(len(cells), len(hats) ** 2), swell
+def _dofs(forward: Forward, graph: Graph) -> np.ndarray:
+    """Return the state's block of degrees of freedom at each local node."""
+    dofs = np.zeros(graph.layout.size, int)
+    dofs[graph.cells] = forward.space.dofmap.list[: len(graph.cells), : graph.dim + 1]
+    return dofs
 
 
-def _bands(block: np.ndarray, nodes: np.ndarray, model: Diffusion) -> np.ndarray:
-    """Return a block's rows at these nodes for each band, as complex numbers if the light is modulated."""
-    parts = block.reshape(-1, len(model.bands), model.parts, block.shape[1])[nodes].swapaxes(0, 1)
-    return np.ascontiguousarray(parts[:, :, 0] + 1j * parts[:, :, 1] if model.modulated else parts[:, :, 0])
+def _band(block: np.ndarray, nodes: np.ndarray, model: Diffusion, band: int) -> np.ndarray:
+    """Return a block's rows at these nodes for one band, as complex numbers if the light is modulated."""
+    rows = (nodes * len(model.bands) + band) * model.parts
+    return block[rows] + 1j * block[rows + 1] if model.modulated else block[rows]
