@@ -15,6 +15,9 @@ WIDTH = 384
 """The most columns of a tile. Wider ones reach more rows, and narrower ones cost more to add up."""
 BAND = 256
 """The rows of a square matrix that are worked on at a time, so that no second one is needed."""
+NEGLIGIBLE = 1e-6
+"""This share of a row's norm is little more than the rounding of its sums in single precision."""
+_UPPER = ~np.tri(BAND, dtype=bool)
 
 
 class Tile(NamedTuple):
@@ -55,6 +58,14 @@ class Tiles(LinearOperator):
             order = np.argsort(new)
             tiles.append(Tile(new[order], columns, values[old[order]]))
         return Tiles((len(chosen), self.shape[1]), tiles)
+
+    def pruned(self) -> "Tiles":
+        """Return the matrix without the rows of tiles that are negligible beside their whole rows."""
+        least, tiles = NEGLIGIBLE**2 * self.squares(), []
+        for rows, columns, values in self.tiles:
+            kept = np.einsum("ij,ij->i", values, values, dtype=float) > least[rows]
+            tiles.append(Tile(rows[kept], columns, values[kept]))
+        return Tiles(self.shape, tiles)
 
     def squares(self) -> np.ndarray:
         """Return the sum of the squares in each row."""
@@ -98,5 +109,5 @@ def mirrored(matrix: np.ndarray) -> np.ndarray:
         band = slice(start, start + BAND)
         matrix[:start, band] = matrix[band, :start].T
         corner = matrix[band, band]
-        np.copyto(corner, corner.T, where=~np.tri(len(corner), dtype=bool))
+        np.copyto(corner, corner.T, where=_UPPER[: len(corner), : len(corner)])
     return matrix

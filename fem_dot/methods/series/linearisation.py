@@ -66,7 +66,7 @@ def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
         onto = sparse.diags_array(scale) @ sparse.csr_array(derivative)
         chain = _by_absorption if isinstance(setup.problem.data, OptodeData) else _by_conductivity
         effects = effects_of(setup, forward, solution, chain, layers, onto)
-    return Linearisation(solution.predicted, effects, families, setup.notes)
+    return Linearisation(solution.predicted, [each.pruned() for each in effects], families, setup.notes)
 
 
 def _by_absorption(nodal: Nodal) -> Nodal:
