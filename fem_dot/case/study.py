@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from fem_dot.case.body.head import read_skin
 from fem_dot.case.electrical.recording import electrode_study
 from fem_dot.case.loading import build_settings, read_case
 from fem_dot.case.optical.tissues import optical_body
@@ -129,9 +130,14 @@ def _is_optical(case: CaseFile) -> bool:
 
 
 def _optical_study(comm: MPI.Comm, path: Path, case: CaseFile, settings: Settings) -> Study:
-    recording, timing = on_root(comm, lambda: read_runs(path, case))
+    file, reader = case.mesh.file, comm.size - 1
+    # The two take about as long, so different ranks read them.
+    with agreed(comm):
+        skin = read_skin(file) if file and is_volume(file) and comm.rank == 0 else None
+        runs = read_runs(path, case) if comm.rank == reader else None
+    recording, timing = comm.bcast(runs, root=reader)
     case = replace(case, data=replace(case.data, file=several(case.data.file)[0]))
-    body = optical_body(comm, path, case, recording.data, recording.landmarks, flat=recording.flat)
+    body = optical_body(comm, path, case, recording.data, recording.landmarks, flat=recording.flat, skin=skin)
     return Study(
         problem=body.problem,
         settings=settings,

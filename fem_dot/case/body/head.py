@@ -16,6 +16,8 @@ from fem_dot.io.meshes.label_volume import LabelVolume, read_labels
 from fem_dot.io.optical.landmarks import SPELLINGS, Landmarks, landmark_name
 from fem_dot.methods.series import tissues
 
+type Skin = tuple[LabelVolume, Depth]
+
 CELL_MM = 3.0
 """Light in the head fades over about 5 mm, which linear elements of this size follow."""
 ON_SKIN_MM, OFF_SKIN_MM = 3.0, 25.0
@@ -58,13 +60,20 @@ def shell(path: Path, table: MeshTable, data: LightData, brain_depth: float) -> 
     return Head(points, cells, tissues.layered(depth(points), brain_depth), data, {"body": "shell"}, notes)
 
 
-def anatomy(path: Path, table: MeshTable, data: LightData, landmarks: dict[str, np.ndarray]) -> Head:
+def read_skin(file: Path) -> Skin:
+    """Return a label volume, and the depth below its skin."""
+    volume = read_labels(file)
+    return volume, heads.skin_of(volume.labels, volume.affine)
+
+
+def anatomy(
+    path: Path, table: MeshTable, data: LightData, landmarks: dict[str, np.ndarray], skin: Skin | None = None
+) -> Head:
     """Return the part of a label volume that lies under the probe, in the volume's coordinates."""
     assert table.file is not None
     allow_only(path, "mesh", table, ("file", "tissues", "landmarks", "cell_size"), "a label volume")
-    volume = read_labels(table.file)
+    volume, depth = skin or read_skin(table.file)
     names = tissue_names(path, table, np.flatnonzero(np.bincount(volume.labels.ravel())[1:]) + 1)
-    depth = heads.skin_of(volume.labels, volume.affine)
     centre = volume.centres(2 * np.argwhere(volume.labels[::2, ::2, ::2]).mean(axis=0))
 
     def misses(points: np.ndarray) -> np.ndarray:

@@ -54,8 +54,12 @@ def optical_body(
     landmarks: dict[str, np.ndarray],
     *,
     flat: bool,
+    skin: heads.Skin | None = None,
 ) -> OpticalBody:
-    """Build the case's own mesh, or else a slab or a shell under the probe. Collective."""
+    """Build the case's own mesh, or else a slab or a shell under the probe. Collective.
+
+    Rank 0 may have read the `skin` of a label volume already.
+    """
     table, depth = case.mesh, case.series.brain_depth
     if depth is not None and table.tissues is not None:
         raise InputError(f"{path}: [series] brain_depth does not go with [mesh] tissues; remove it")
@@ -63,7 +67,7 @@ def optical_body(
     if is_volume(table.file) or not (table.file or table.shape or flat):
         with agreed(comm):
             if comm.rank == 0 and table.file:
-                head = heads.anatomy(path, table, data, landmarks)
+                head = heads.anatomy(path, table, data, landmarks, skin)
             elif comm.rank == 0:
                 head = heads.shell(path, table, data, depth)
         data, facts, notes, names = comm.bcast(
