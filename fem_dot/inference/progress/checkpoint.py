@@ -65,16 +65,19 @@ class Store:
             self._comm, np.array([marks @ each[:owned] for each in (*nodal, *fields)])
         ).tolist()
 
-    def write(self, header: Mapping[str, Any], arrays: Callable[[], Mapping[str, np.ndarray]]) -> None:
-        """Replace the file with a header for JSON and the arrays, which only rank 0 asks for."""
+    def write(
+        self,
+        header: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        extend: Callable[[Path], None] = lambda path: None,
+    ) -> None:
+        """Replace the file with a header for JSON, arrays, and whatever `extend` appends. Not collective."""
         text = json.dumps({**header, "identity": self.identity, "sums": self._sums})
-
-        def write() -> None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(self.path) as temporary, open(temporary, "wb") as file:
-                np.savez(file, header=np.array(text), allow_pickle=False, **arrays())
-
-        on_root(self._comm, write)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(self.path) as temporary:
+            with open(temporary, "wb") as file:
+                np.savez(file, header=np.array(text), allow_pickle=False, **arrays)
+            extend(temporary)
 
     def read[T](self, parse: Callable[[Mapping[str, np.ndarray]], T]) -> T | None:
         """Return what `parse`, which must not communicate, makes of the file, or None if there is none."""
@@ -131,14 +134,11 @@ class Checkpoint(Store):
         shared: dict[str, np.ndarray] = {}
         header = {"format_version": FORMAT_VERSION, "progress": self._packed(progress, "", nodal, shared)}
         parts = self._comm.gather({"numbers": self._numbers, **nodal})
-
-        def ordered() -> dict[str, np.ndarray]:
-            assert parts is not None
-            arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            order = np.argsort(arrays["numbers"])
-            return {key: value[order] for key, value in arrays.items()} | shared
-
-        self.write(header, ordered)
+        with agreed(self._comm):
+            if parts is not None:
+                arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+                order = np.argsort(arrays["numbers"])
+                self.write(header, {key: value[order] for key, value in arrays.items()} | shared)
 
     def load(self) -> Progress | None:
         """Return the stored progress, or None if there is no file."""

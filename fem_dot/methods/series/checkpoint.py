@@ -17,7 +17,6 @@ from fem_dot.algebra.tiles import BAND
 from fem_dot.inference.likelihood.assembly import fixed_amplitudes
 from fem_dot.inference.progress.checkpoint import Store, digest, digests
 from fem_dot.inference.setup import Setup
-from fem_dot.io.atomic import replacing
 from fem_dot.methods.series.estimator import Estimator
 from fem_dot.methods.series.fitting import Fit
 from fem_dot.methods.series.linearisation import fields_of
@@ -52,28 +51,21 @@ class SeriesCheckpoint(Store):
         """Replace the file. The ranks' parts of the estimator go to it a few rows at a time."""
         comm, estimator = self._comm, fit.estimator
         header = {"format_version": FORMAT_VERSION, **{key: getattr(fit, key) for key in _PLAIN}}
-        text = json.dumps({**header, "identity": self.identity, "sums": self._sums})
         arrays = {key: getattr(fit, key) for key in _ARRAYS} | {"outside": stack(comm, estimator.outside)}
         parts = {key: getattr(estimator, key) for key in _BY_COEFFICIENT}
         bands = {key: _bands(comm, estimator.local, part) for key, part in parts.items()}
 
-        def write() -> None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(self.path) as temporary:
-                np.savez(temporary, header=np.array(text), allow_pickle=False, **arrays)
-                for key, part in parts.items():
-                    shape = len(part), len(estimator.local), part.shape[2]
-                    with (
-                        ZipFile(temporary, "a") as archive,
-                        archive.open(f"{key}.npy", "w", force_zip64=True) as file,
-                    ):
-                        write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
-                        file.writelines(bands[key])
+        def extend(path: Path) -> None:
+            for key, part in parts.items():
+                shape = len(part), len(estimator.local), part.shape[2]
+                with ZipFile(path, "a") as archive, archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                    write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+                    file.writelines(bands[key])
 
         with agreed(comm):
             try:
                 if comm.rank == 0:
-                    write()
+                    self.write(header, arrays, extend)
             finally:
                 # Every rank takes part in every band, even if rank 0 could not write it.
                 for _ in chain(*bands.values()):

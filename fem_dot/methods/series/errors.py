@@ -9,6 +9,7 @@ from fem_dot.algebra.tiles import Tiles
 from fem_dot.data import ElectrodeData, OptodeData
 from fem_dot.inference.setup import Setup
 from fem_dot.instruments.errors.base import PERCENT, Family
+from fem_dot.instruments.mistakes.subspaces import members
 from fem_dot.methods.series.frames import Frames
 from fem_dot.methods.series.response import FEWEST_TRIALS
 
@@ -62,6 +63,6 @@ def distortion(setup: Setup, signal: np.ndarray) -> Family:
         pairs = np.unique(np.hstack([data.injections, data.patterns]) != 0, axis=1, return_inverse=True)[1]
         ends = np.sort([pairs[ends[0]], pairs[data.injections.shape[1] + ends[1]]], axis=0)
     twins = np.unique(ends, axis=1, return_inverse=True)[1]
-    columns = Tiles.of(PERCENT * signal[:, None] * (twins[:, None] == np.unique(twins)))
+    columns = Tiles.of(PERCENT * signal[:, None] * members(twins))
     family = setup.errors.signal_family(signal)
     return replace(family, finding="the signal is distorted by about {}", columns=columns, scatter=None)
