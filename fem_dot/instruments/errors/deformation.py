@@ -139,7 +139,8 @@ def shape_derivative(
     around = incidence(graph.cells.reshape(-1, 1), size).T.tocsr()[nodes]
     dofs, weights = _dofs(forward, graph), weights.toarray() if sparse.issparse(weights) else weights
     media = list(zip(solution.coefficients, solution.states, forward.adjoints(solution), strict=True))
-    derivative, pairs = forward.measurements.derivative(solution.readings), solution.readings[0].size
+    derivative = forward.measurements.derivative(solution.readings)
+    pairs = solution.readings.shape[1] * forward.detectors.shape[0]
     # A large probe measures few of its pairs.
     used = np.unique(derivative.tocsr().indices % pairs) if sparse.issparse(derivative) else np.arange(pairs)
     sums = np.zeros((len(media), len(weights), len(used)))
