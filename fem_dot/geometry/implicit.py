@@ -42,7 +42,7 @@ def mesh_under(depth: Depth, paths: np.ndarray, cell_size: float) -> tuple[np.nd
     counts = counts.astype(int)
     grid = low + cell_size * np.indices(tuple(counts + 1)).reshape(3, -1).T
     far = REACH_MM + 3 * cell_size
-    level = np.minimum(KDTree(paths).query(grid, distance_upper_bound=far)[0], far) - REACH_MM
+    level = np.minimum(KDTree(paths, leafsize=32).query(grid, distance_upper_bound=far)[0], far) - REACH_MM
     near = level < 2 * cell_size
     level[near] = np.maximum(level[near], -depth(grid[near]))
     if not (level < -cell_size / 2).any():

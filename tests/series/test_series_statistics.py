@@ -9,7 +9,7 @@ from mpi4py import MPI
 from series_cases import grid_probe, resting_light
 
 from fem_dot import InputError
-from fem_dot.algebra.tiles import Tiles
+from fem_dot.algebra.tiles import WIDTH, Tiles
 from fem_dot.instruments.errors.base import Family
 from fem_dot.io.optical.snirf import read_recording
 from fem_dot.io.optical.snirf_writer import write_snirf
@@ -80,6 +80,14 @@ def drawn(random, frames, variance, slip):
         stated=False,
     )
     return found, term, values, truth
+
+
+def test_pruning_drops_the_rows_of_a_tile_that_are_negligible_beside_their_own_norm():
+    matrix = np.ones((3, 2 * WIDTH), np.float32)
+    matrix[0, :WIDTH], matrix[1, WIDTH:], matrix[2] = 1e-7, 1e-5, 1e-20
+    pruned = Tiles.of(matrix).pruned()
+    assert [tile.rows.tolist() for tile in pruned.tiles] == [[1, 2], [0, 1, 2]]
+    assert pruned @ np.ones(2 * WIDTH) == pytest.approx(matrix.sum(axis=1), rel=1e-6, abs=0)
 
 
 def test_the_evidence_finds_the_variances_and_the_deviations_are_honest():

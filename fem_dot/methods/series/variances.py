@@ -109,8 +109,8 @@ class Group:
         """Return the trace of each K times each symmetric matrix, as (kinds, kinds, matrices, terms)."""
         traces = np.zeros((self._count, self._count, len(matrices), len(self._stacks[0])))
         for stack, (a, b, rows, columns) in zip(self._stacks, self._blocks, strict=True):
-            blocks = np.array([matrix[rows, columns] for matrix in matrices]).reshape(len(matrices), -1)
-            traces[a, b] = traces[b, a] = blocks @ stack.reshape(len(stack), -1).T
+            flat = stack.reshape(len(stack), -1)
+            traces[a, b] = traces[b, a] = [flat @ matrix[rows, columns].ravel() for matrix in matrices]
         return traces
 
     def products(self, vectors: np.ndarray) -> np.ndarray:
