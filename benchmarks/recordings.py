@@ -116,12 +116,15 @@ def head_job(bench: Bench, name: str) -> tuple[Job, np.ndarray]:
     centre = places[100] - 18 * directions[100]
     change = {"centre": centre.tolist(), "width": 25, "amounts": {"HbO": 12, "HbR": -4}}
     tables = {
-        "mesh": {"file": str(volume.path), "tissues": TISSUES} | ({"cell_size": 5} if bench.quick else {}),
+        "mesh": {"file": str(volume.path), "tissues": TISSUES, "cell_size": 4.5 if bench.quick else 2.7},
         "optics": {"optodes": str(probe)},
         "simulation": {"duration": 50, "refine": 1, "changes": [change]},
     }
     case = simulated(bench.folder / name, tables)
     case["data"] = {"file": case["data"]["file"], "baseline": [0, 10]}
+    # The image is made on another mesh than the data were.
+    del case["mesh"]["cell_size"]
+    case["mesh"] |= {"cell_size": 5} if bench.quick else {}
     return series_job(bench.folder / name, "result", case), centre
 
 

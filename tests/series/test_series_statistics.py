@@ -106,6 +106,33 @@ def test_the_evidence_finds_the_variances_and_the_deviations_are_honest():
     assert np.std(errors / deviations[..., None]) == pytest.approx(1, abs=0.1) and seen.min() > 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_focal_activation_is_not_taken_for_its_own_distortion(seed):
+    random, places = np.random.default_rng(seed), np.arange(240.0)[:, None]
+    columns = np.exp(-(((places - places[::4].T) / 4) ** 2) / 2)
+    gains, spot = 1 + 0.15 * random.normal(size=240), random.integers(10, 50)
+    values = np.outer(np.hanning(20), 300 * gains * columns[:, spot]) + random.normal(size=(20, 240))
+    given = Frames(
+        time=np.arange(20), values=values, reference=values[0], noise=np.ones(240), baseline=None, spikes=0
+    )
+    term = Term("image", np.ones((240, 1)), Tiles.of(columns))
+    found = hyperparameters.estimate(
+        MPI.COMM_SELF,
+        given,
+        places,
+        [term],
+        [],
+        lambda size: Family("signal", "%", "", scatter=size / 100),
+        {},
+        stated=True,
+        typical=lambda family: 10,
+    )
+    (distortion,) = (np.sqrt(value[0, 0]) for each, value in found.variances.items() if each.name == "signal")
+    image = estimator.solve(MPI.COMM_SELF, found, {term: np.ones(60, bool)}).gain[0] @ values[10]
+    assert 7 < distortion < 30 and image.argmax() == spot
+    assert image[spot - 2 : spot + 3].sum() == pytest.approx(300, rel=1 / 3)
+
+
 @pytest.mark.parametrize("strength", [0, 1])
 def test_the_margin_holds_when_erratic_channels_outlast_the_rounds(strength, monkeypatch):
     monkeypatch.setattr(hyperparameters, "ROUNDS", 1)

@@ -97,20 +97,24 @@ def estimate(
     first = {term: evidence.guess(term, frames.noise, 1 / len(layers)) for term in layers}
     first |= started(families, 0.01) | noise
     point = evidence.maximise(first)
-    evidence.count, start = point.covariance.independent_frames(evidence.frames), point.variances
-    # A linear model on a wrong geometry distorts the signal, by a share that is estimated too.
+    evidence.count, least = point.covariance.independent_frames(evidence.frames), evidence.floor
+    evidence.floor = least + (excess := _excess(point, evidence.count))
+    # A linear model on a wrong geometry distorts the signal, by a share that is estimated too. That error has
+    # the size of the data's own signal, so it would displace the image if both were free at once.
     signal = np.sqrt(np.mean(point.explained(image) ** 2, axis=0))
-    start = start | dict.fromkeys(started([signal_family(signal)], 0), np.full((1, 1), 10.0**2))
-    least = evidence.floor
+    distortion = dict.fromkeys(started([signal_family(signal)], 0), np.full((1, 1), 10.0**2))
+    strengths = {term: point.variances[term] for term in image}
+    others = {term: value for term, value in point.variances.items() if term not in image}
+    beside = evidence.maximise(others | distortion, strengths) if distortion else point
+    distortion, gains = {term: beside.variances[term] for term in distortion}, _gains(beside)
+    del beside
     for number in range(ROUNDS):
         if number:
             # An erratic channel makes all frames look alike, for as long as it has the weight of a good one.
             # The count stays after the last round, since the rival's cost is compared with that round's.
             evidence.count = point.covariance.independent_frames(evidence.frames)
-        excess = _excess(point, evidence.count)
-        evidence.floor = evidence.floor + excess
-        point = evidence.maximise(start)
-        start = point.variances
+            evidence.floor = evidence.floor + (excess := _excess(point, evidence.count))
+        point = evidence.maximise({term: point.variances[term] for term in first}, distortion)
         if not excess.any():
             break
     # Each error starts stronger than it is, since it may stand in for the image.
@@ -120,7 +124,7 @@ def estimate(
     margin = rival.data_cost - point.data_cost
     margins = _margins(point, rival, image, parts) if len(parts) > 1 else [margin]
     best = point if max(margin, *margins) >= SIGNIFICANT else rival
-    variances, gains = best.variances, best.gains()
+    variances, gains = best.variances, (gains if best is point else {}) | _gains(best)
     if best is rival:
         energy = max(np.mean(evidence.frames**2, axis=0) @ frames.noise**-2 / len(places), 1)
         variances = variances | {
@@ -132,10 +136,14 @@ def estimate(
         value[0, 0] * term.scatter**2 for term, value in variances.items() if term.scatter is not None
     )
     erratic = evidence.floor - least > 0.9 * scatter
-    gained = {term: float(gains[span].sum()) for term, span in best.spans.items()}
     return NoiseModel(
-        evidence.floor, variances, np.sqrt(scatter), erratic, margin, margins, gained, evidence.count, errors
+        evidence.floor, variances, np.sqrt(scatter), erratic, margin, margins, gains, evidence.count, errors
     )
+
+
+def _gains(point: Point) -> dict[Term, float]:
+    gains = point.gains()
+    return {term: float(gains[span].sum()) for term, span in point.spans.items()}
 
 
 def _margins(point: Point, rival: Point, image: Sequence[Term], parts: Sequence[np.ndarray]) -> list[float]:
