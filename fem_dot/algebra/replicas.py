@@ -7,6 +7,7 @@ matrices are dealt out to the ranks in turn. Assembly and the solutions stay dis
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, LinearSolver, Options
@@ -94,7 +95,12 @@ class Replicas:
         return outgoing if self._comm.size == 1 else self._comm.alltoall(outgoing)
 
 
+def is_dealt(comm: MPI.Comm, rows: int) -> bool:
+    """Say whether each of several ranks factors a whole system of this size."""
+    return comm.size > 1 and rows < SMALL
+
+
 def direct_solver(matrix: PETSc.Mat, prefix: str, options: Options = DIRECT) -> LinearSolver | Replicas:
     """Return a solver that owns a matrix of nodal values: replicas, if it is small. Collective."""
-    dealt = matrix.comm.size > 1 and matrix.getSize()[0] < SMALL
+    dealt = is_dealt(matrix.comm.tompi4py(), matrix.getSize()[0])
     return (Replicas if dealt else LinearSolver)(matrix, prefix, options)

@@ -12,13 +12,12 @@ from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix, local_vector
 from fem_dot.algebra.linear import LinearSolver, Options, multiply
-from fem_dot.algebra.replicas import Replicas
+from fem_dot.algebra.replicas import Replicas, is_dealt
 from fem_dot.algebra.systems import Strategy, System, TriangularSystem
 from fem_dot.forward.linear_tensors import LinearTensors, has_closed_form
 from fem_dot.physics.diffusion import H1Block
 from fem_dot.physics.protocol import Model
 from fem_dot.physics.sources import Sources
-from fem_dot.runtime import resources
 from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
 from fem_dot.runtime.parallel import largest, total
 
@@ -59,7 +58,7 @@ class Equation:
         self._loads: np.ndarray | None = None
         self._constrained, self._lifts = self._boundary_values()
         self._ground = self._grounded() if model.floating and penalty is None else None
-        direct: Strategy = "replicated" if resources.is_replicated(space) else "direct"
+        direct: Strategy = "replicated" if is_dealt(self.layout.comm, self.layout.global_size) else "direct"
         self._strategy: Strategy = "multigrid" if iterative else direct
         self._options = options or {}
         self._assembled = create_matrix(self._operator)
@@ -95,11 +94,9 @@ class Equation:
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return the states of several operators, and their adjoints if there are `functionals`.
 
-        Where each rank factors a whole matrix, they take different ones. With `hold`, all stay factored if
-        there is room.
+        Where each rank factors a whole matrix, they take different ones. With `hold`, all stay factored.
         """
         states, adjoints, size = [], [], self.layout.comm.size
-        hold = hold and resources.can_hold(self.space, len(operators))
         plain = isinstance(self.model, H1Block) and self.model.stages == 1 and not self.model.floating
         if len(operators) > 1 and plain and (hold or self._strategy == "replicated"):
             others = [] if functionals is None else [self.layout.summed(functionals.T.toarray())]

@@ -51,7 +51,10 @@ def chain_rule(nodal_map: NodalMap, values: Nodal, name: str) -> dict[str, np.nd
 
 
 class Forward:
-    """The forward map, with derivatives by ln(coefficient). Every method is collective; call `close`."""
+    """The forward map, with derivatives by ln(coefficient). Every method is collective; call `close`.
+
+    With `holds`, several operators may stay factored at once, so that nearby media can be solved on them.
+    """
 
     def __init__(
         self,
@@ -60,6 +63,7 @@ class Forward:
         coefficient_space: fem.FunctionSpace,
         *,
         iterative: bool = False,
+        holds: bool = True,
         options: Options | None = None,
     ) -> None:
         self.measurements, self.acquisition, self.detectors = measurements, acquisition, acquisition.detectors
@@ -73,7 +77,7 @@ class Forward:
             iterative=iterative,
             options=options,
         )
-        self.solves = 0
+        self.solves, self._holds = 0, holds or len(measurements.maps) == 1
         self._anchor: Solution | None = None
         """The solution of the medium that was factored last."""
         self._basis: ReducedBasis | None = None
@@ -87,7 +91,7 @@ class Forward:
         last factors. The readings are then off by some 1e-4 of their change, and the solution is `rough`.
         """
         coefficients: list[Nodal] = [dict(nodal_map(values)) for nodal_map in self.measurements.maps]
-        nearby = nearby and self.equation.worth() > COSTLY
+        nearby = nearby and self._holds and self.equation.worth() > COSTLY
         self.solves, self._eager = self.solves + 1, self._eager or ((adjoints or nearby) and self._refactors)
         if not nearby or (reduced := self._reduced(coefficients)) is None:
             return self._factored(values, coefficients, hold=nearby)

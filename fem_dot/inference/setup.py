@@ -77,7 +77,8 @@ class Setup:
         self.acquisition = acquisition = measurements.acquire(model, space, self.degree)
         columns = (acquisition.sources.count + acquisition.detectors.shape[0]) * len(measurements.maps)
         self.memory = resources.memory(self.comm, settings.memory_gb)
-        self.plan = resources.plan(space, columns, max(len(unknowns.names), 1), self.memory.total)
+        fields, operators = max(len(unknowns.names), 1), len(measurements.maps)
+        self.plan = resources.plan(space, columns, fields, self.memory.total, operators)
 
     def close(self) -> None:
         """Destroy the finer forward problem. Collective."""
@@ -145,9 +146,13 @@ class Setup:
         return self._forward(self.measurements.acquire(model, model.state_space(self.problem.mesh, 1), 1))
 
     def _forward(self, acquisition: Acquisition) -> Forward:
-        options, iterative = self.settings.petsc_options, self.plan.iterative
         return Forward(
-            self.measurements, acquisition, self.unknowns.space, iterative=iterative, options=options
+            self.measurements,
+            acquisition,
+            self.unknowns.space,
+            iterative=self.plan.iterative,
+            holds=self.plan.holds,
+            options=self.settings.petsc_options,
         )
 
 

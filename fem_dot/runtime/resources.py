@@ -8,6 +8,7 @@ import psutil
 from dolfinx import fem
 from mpi4py import MPI
 
+from fem_dot.algebra.reduced import ROOM
 from fem_dot.errors import InputError
 from fem_dot.runtime.cgroups import memory_limit as _container_limit
 
@@ -24,8 +25,8 @@ ROW_BYTES = 10
 PROCESS_BYTES = 200 * 2**20
 # In 3D, multigrid overtakes a factorisation with some dozens of right-hand sides at about this size.
 DIRECT_LIMIT = {2: 4_000_000, 3: 200_000}
-# A factor of up to this size is too small to be split well, so each rank holds its own.
-REPLICATED_BYTES = 350 * 2**20
+# A rank keeps the whole factors of several operators at once only up to this size.
+HELD_BYTES = 350 * 2**20
 # Rows that the Jacobian is compressed to: at most, and the fewest that still make an image.
 LARGEST_RANK = 400
 SMALLEST_RANK = 32
@@ -39,6 +40,8 @@ class Plan:
     needed: float
     budget: float
     """The memory that may be used, in bytes over all ranks."""
+    holds: bool
+    """Whether there is room to keep all operators factored, each with a reduced basis."""
 
 
 @dataclass(frozen=True)
@@ -85,17 +88,7 @@ def prefers_multigrid(space: fem.FunctionSpace, budget: float) -> bool:
     return lagrange and large
 
 
-def is_replicated(space: fem.FunctionSpace) -> bool:
-    """Say whether each of several ranks factors the whole system on a space."""
-    return space.mesh.comm.size > 1 and factor_bytes(space) <= REPLICATED_BYTES
-
-
-def can_hold(space: fem.FunctionSpace, count: int) -> bool:
-    """Say whether so many whole factors on a space, dealt out to the ranks, may be kept at once."""
-    return -(-count // space.mesh.comm.size) * factor_bytes(space) <= REPLICATED_BYTES
-
-
-def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float) -> Plan:
+def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float, operators: int = 1) -> Plan:
     """Choose the solver and the Jacobian's rank, for `columns` states and adjoints and `unknowns` fields."""
     mesh, iterative = space.mesh, prefers_multigrid(space, budget)
     dim, dofs, local = mesh.topology.dim, dof_count(space), space.element.space_dimension
@@ -103,13 +96,16 @@ def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float) -
     fixed = (
         _mesh_bytes(mesh.comm, dim, cells, local)
         + dofs * columns * 8 * 4
-        + (0 if iterative else factor_bytes(space) * (mesh.comm.size if is_replicated(space) else 1))
+        + (0 if iterative else factor_bytes(space))
     )
     row = ROW_BYTES * nodes * unknowns
     rank = int(min(LARGEST_RANK, (budget - fixed) / row))
     if rank < SMALLEST_RANK:
         raise _too_large("about", fixed + SMALLEST_RANK * row, budget, nodes)
-    return Plan(iterative, rank, fixed + rank * row, budget)
+    needed, ranks = fixed + rank * row, mesh.comm.size
+    held = -(-operators // ranks) * factor_bytes(space)
+    holds = held <= HELD_BYTES and needed + ranks * held + operators * ROOM * dofs * 8 <= budget
+    return Plan(iterative, rank, needed, budget, holds)
 
 
 def _mesh_bytes(comm: MPI.Comm, dim: int, cells: float, local: int) -> float:
