@@ -78,6 +78,7 @@ def test_a_public_module_can_be_the_first_import(module):
     [
         ("tutorial", r"order 2\.0.*inclusions detected \(2\).*Dice 0\.[89]"),
         ("own_penalty", r"error 0\.[1-5]"),
+        ("own_prior", r"chosen: Vessel, relative error 0\.[0-2]"),
     ],
 )
 def test_a_demo_runs_and_finds_its_medium(demo, printed, tmp_path):

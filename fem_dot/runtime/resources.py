@@ -8,7 +8,6 @@ import psutil
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_dot.algebra.reduced import ROOM
 from fem_dot.errors import InputError
 from fem_dot.runtime.cgroups import memory_limit as _container_limit
 
@@ -27,6 +26,8 @@ PROCESS_BYTES = 200 * 2**20
 DIRECT_LIMIT = {2: 4_000_000, 3: 200_000}
 # A rank keeps the whole factors of several operators at once only up to this size.
 HELD_BYTES = 350 * 2**20
+# The reduced basis of a costly factor takes at most about this share of its memory.
+BASIS_SHARE = 1.2
 # Rows that the Jacobian is compressed to: at most, and the fewest that still make an image.
 LARGEST_RANK = 400
 SMALLEST_RANK = 32
@@ -104,7 +105,7 @@ def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float, o
         raise _too_large("about", fixed + SMALLEST_RANK * row, budget, nodes)
     needed, ranks = fixed + rank * row, mesh.comm.size
     held = -(-operators // ranks) * factor_bytes(space)
-    holds = held <= HELD_BYTES and needed + ranks * held + operators * ROOM * dofs * 8 <= budget
+    holds = held <= HELD_BYTES and needed + (1 + BASIS_SHARE) * ranks * held <= budget
     return Plan(iterative, rank, needed, budget, holds)
 
 

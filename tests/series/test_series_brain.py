@@ -17,6 +17,7 @@ from fem_dot.geometry.heads import flattened, register
 from fem_dot.io.meshes.label_volume import read_labels
 from fem_dot.io.optical.snirf_writer import write_snirf
 from fem_dot.methods.series import layers, variances
+from fem_dot.methods.series.driver import image_series
 from fem_dot.methods.series.imager import Imager, prepare
 from fem_dot.methods.series.linearisation import fields_of, linearise
 from fem_dot.output.gather import NodalFields, gather
@@ -173,6 +174,18 @@ def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_p
     )
     assert np.array_equal(image.affine, affine) and study.exports == ("nifti",)
     assert values[under & (radii < 32)].min() > 0.8 and values[under & (radii > 44)].max() < 0.2
+    quiet = case_file(
+        tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh, "series": {"onsets": [3], "window": [-2, 9]}}
+    )
+    summary = image_series(load_study(quiet), tmp_path / "out", progress=lambda line: None, plot=False)[1]
+    estimate, variance = (
+        nibabel.load(tmp_path / "out" / f"result_{n}_HbO.nii.gz") for n in ("estimate", "variance")
+    )
+    assert not summary["detected"] and np.array_equal(estimate.affine, affine)
+    assert (
+        estimate.get_fdata()[under & (radii < 32)].all()
+        and variance.get_fdata()[under & (radii < 32)].min() > 0
+    )
     with pytest.raises(InputError, match="must name each of the labels 1, 2, 3"):
         load_study(
             case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh | {"tissues": {"1": "scalp"}}})

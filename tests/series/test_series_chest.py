@@ -1,6 +1,7 @@
 """A simulated chest from its file to its film: frames, files, live use, resuming, ranks and pictures."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -166,6 +167,21 @@ def test_a_quiet_recording_shows_nothing_even_if_its_electrodes_move(chest, tmp_
     assert not summary["detected"] and summary["model_error"]["position"]["amplitude"] == pytest.approx(
         0.5, rel=0.2
     )
+
+
+def test_the_patients_right_is_on_the_left_of_the_picture_and_the_front_on_top():
+    from matplotlib.figure import Figure
+
+    from fem_dot.plot.chest_figure import mark_sides
+
+    axes, shares = Figure().subplots(), {"right": 0.7, "left": 0.3, "front": 0.4, "back": 0.6}
+    mark_sides(axes, SimpleNamespace(places=np.array([[-2.0, -1], [2, 1]])), shares)
+    assert {text.get_text(): np.sign(text.get_position()).tolist() for text in axes.texts} == {
+        "patient's right 70 %": [-1, 0],
+        "patient's left 30 %": [1, 0],
+        "front 40 %": [0, 1],
+        "back 60 %": [0, -1],
+    }
 
 
 def test_the_figure_the_animation_and_the_slider_follow_the_breath(chest, monkeypatch):

@@ -128,7 +128,7 @@ class AcceleratedState:
     stale: int = 0
     """The rounds since one gained clearly on the best."""
     final: bool = False
-    """Whether the weights are no longer renewed."""
+    """Whether the weights are final."""
     history: History = ()
     ending: Ending | None = None
 

@@ -32,7 +32,7 @@ def read_goettingen(path: Path) -> VoltageFrames:
             raise InputError(f"{path}: Dräger's header has no end; is the file cut short?")
         content = content[end.end() :]
     series, notes = _frames(path, content, _GOETTINGEN_BYTES, "<f4", READINGS)
-    if not (_are_magnitudes(series) and _decades(series) < 4):
+    if not _are_magnitudes(series):
         raise InputError(
             f"{path}: the numbers are not magnitudes of voltages, so this is no Göttingen recording"
         )
@@ -44,7 +44,7 @@ def read_sheffield(path: Path) -> VoltageFrames:
     """Read a Mark 1's `.RAW` file, of 104 numbers a frame. Its gains stay in, since changes cancel them."""
     pairs = half_ring(ELECTRODES)
     series, notes = _frames(path, check_file(path).read_bytes(), 4 * len(pairs), "<f4", len(pairs))
-    if not (_are_magnitudes(series) and _decades(series) < 4):
+    if not _are_magnitudes(series):
         raise InputError(
             f"{path}: the numbers are not magnitudes of voltages, so this is no Sheffield Mark 1 recording, "
             "which is the only .RAW file that is read"
@@ -54,16 +54,10 @@ def read_sheffield(path: Path) -> VoltageFrames:
 
 def _are_magnitudes(series: np.ndarray) -> bool:
     """Say whether the numbers could be voltages. Whole numbers, read as floats, have absurd exponents."""
-    sizes = series[series > 0]
-    return bool(
-        (series >= 0).mean() > 0.99 and sizes.size and abs(np.log10(np.median(sizes))) < _MOST_EXPONENT
-    )
-
-
-def _decades(series: np.ndarray) -> float:
-    """Return the powers of ten that most of the positive numbers span."""
-    low, high = np.quantile(series[series > 0], [0.1, 0.9])
-    return float(np.log10(high / low))
+    if (series >= 0).mean() <= 0.99 or not (series > 0).any():
+        return False
+    low, middle, high = np.log10(np.quantile(series[series > 0], [0.1, 0.5, 0.9]))
+    return bool(abs(middle) < _MOST_EXPONENT and high - low < 4)
 
 
 def is_draeger(start: bytes) -> bool:

@@ -5,7 +5,7 @@ A small ball of contrast k = exp(x) scatters in proportion to its volume times i
     y = (k - 1) / (1 + N (k - 1)).
 
 The depolarisation factor N is 0 for an absorption, 1 / dim for a diffusion, and 1 - 1 / dim for the inverse
-of one, such as scattering. Sampling finds volume times y. But y levels off, and then no longer tells values
+of one, such as scattering. Sampling finds volume times y. But y levels off, and then cannot tell values
 apart. So the q-step works in z = (k^s - 1) / s with s = 1 - 2 N, which equals y to second order. For an
 absorption, z is the paper's own q / background - 1, and for a diffusion in 2D it is x.
 """

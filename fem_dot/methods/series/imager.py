@@ -149,7 +149,7 @@ class Imager:
         return self.refined(self._frame(readings), progress)
 
     def refined(self, frame: np.ndarray, progress: Callable[[str], None] | None) -> Result:
-        """Do as `refine` does, for a row of `Frames.values`."""
+        """Do as `refine` does, for a row of `Frames.values`. Collective."""
         problem, reference, ratios = self.setup.problem, self.frames.reference, 1 + frame
         ratios = np.exp(frame) if self.study.logarithmic else ratios
         if isinstance(problem.data, OptodeData):
@@ -166,7 +166,7 @@ class Imager:
         return reconstruct(replace(problem, data=data), self.study.settings, progress=progress)
 
     def images(self, frames: np.ndarray) -> np.ndarray:
-        """Return the images of rows of `Frames.values`, with shape (fields, nodes, frames)."""
+        """Return the images of rows of `Frames.values`, as (fields, nodes, frames). Not collective."""
         return np.array(
             [self._basis @ each for each in self.fit.estimator.gain @ frames.T.astype(np.float32)]
         )
@@ -183,7 +183,7 @@ class Imager:
         return sums
 
     def deviations(self, name: str) -> np.ndarray:
-        """Return each field's posterior deviation in a frame of a condition or a contrast, at most."""
+        """Bound each field's posterior deviation in a frame of a condition or a contrast. Not collective."""
         shares = {
             key: max(np.mean(each.noise / self.frames.noise), 1) for key, each in self.conditions.items()
         }
