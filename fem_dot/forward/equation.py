@@ -104,7 +104,7 @@ class Equation:
             for batch in batched(operators, len(operators) if hold else size):
                 self._held, values = (), [self._assemble(each).getValuesCSR()[2] for each in batch]
                 self._several = cast(System, self._solver).factor_each(values)
-                self._held = batch if len(batch) > 1 else ()
+                self._held = batch if hold else ()
                 for found in self._several.solve_each([loads] * len(batch)):
                     state, adjoint = np.hsplit(found, [self.sources.count])
                     states.append(self.layout.extended(state))

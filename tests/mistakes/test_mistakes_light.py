@@ -126,7 +126,7 @@ def test_a_single_image_is_made_without_bad_frames_and_stuck_detectors(tmp_path)
 def test_a_distorted_response_or_one_that_lost_its_sensors_is_ambiguous(distortion, value, lost, ambiguous):
     summary = {
         "warnings": [Mistake("D1 looks detached", "detached", ["detector 1"])] * lost,
-        "model_error": {"distortion": {"amplitude": distortion}},
+        "model_error": {"signal": {"amplitude": distortion}},
         "regions": [{"values": {"HbO": value}, "std": {"HbO": 0.3}}],
         "detected": True,
         "ambiguous": False,

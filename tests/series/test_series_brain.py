@@ -174,9 +174,8 @@ def test_a_probe_is_registered_to_a_label_volume_and_exported_in_its_frame(tmp_p
     )
     assert np.array_equal(image.affine, affine) and study.exports == ("nifti",)
     assert values[under & (radii < 32)].min() > 0.8 and values[under & (radii > 44)].max() < 0.2
-    quiet = case_file(
-        tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh, "series": {"onsets": [3], "window": [-2, 9]}}
-    )
+    trial = {"onsets": [3], "mean_window": [2, 9]}
+    quiet = case_file(tmp_path, {"data": {"file": "a.snirf"}, "mesh": mesh, "series": trial})
     summary = image_series(load_study(quiet), tmp_path / "out", progress=lambda line: None, plot=False)[1]
     estimate, variance = (
         nibabel.load(tmp_path / "out" / f"result_{n}_HbO.nii.gz") for n in ("estimate", "variance")

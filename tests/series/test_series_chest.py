@@ -11,6 +11,7 @@ import fem_dot
 from fem_dot import InputError
 from fem_dot.case.study import load_study
 from fem_dot.cli import commands
+from fem_dot.instruments.mistakes import verdict
 from fem_dot.io.results import film as files
 from fem_dot.methods.series import fitting, regions
 from fem_dot.output import film
@@ -55,6 +56,26 @@ def test_the_measures_the_breaths_and_the_pixels_are_written(chest):
     assert 86_400 * frames["days"] == pytest.approx(series.time) and not tidal[0, 0]
     assert tidal.sum() == pytest.approx(lungs["tidal_change"], rel=0.03)
     assert np.unravel_index(tidal.argmax(), tidal.shape) == pytest.approx((16, 8), abs=1)
+
+
+@pytest.mark.parametrize(("scatter", "ambiguous"), [(0, False), (1, True)])
+def test_changes_that_no_image_explains_are_not_called_nothing(chest, tmp_path, scatter, ambiguous):
+    tables, random = chest[1], np.random.default_rng(0)
+    readings = np.loadtxt(tables["data"]["file"], delimiter=",")
+    levels = readings.mean(axis=1, keepdims=True)
+    changes = scatter * random.normal(size=levels.shape) * (readings - levels)
+    np.savetxt(tmp_path / "a.csv", levels * random.normal(1, 3e-4, readings.shape) + changes, delimiter=",")
+    summary = imaged(tmp_path, tables | {"data": tables["data"] | {"file": "a.csv"}})[1].summary
+    assert not summary["detected"] and summary["ambiguous"] == ambiguous
+    assert ("no image explains" in " ".join(summary["warnings"])) == ambiguous
+
+
+def test_a_recording_is_ambiguous_if_its_own_distortion_is_too_large(chest, monkeypatch):
+    summary = dict(chest[3].summary)
+    assert not summary["ambiguous"]
+    monkeypatch.setattr(verdict, "MOST_DISTORTION", summary["model_error"]["signal"]["amplitude"] / 2)
+    verdict.with_mistakes(summary)
+    assert summary["ambiguous"]
 
 
 def test_a_step_of_peep_and_a_distant_reference_stay_out_of_the_tidal_image(chest, tmp_path):

@@ -26,7 +26,7 @@ def with_mistakes(summary: dict[str, Any]) -> None:
     """List the mistakes that are among a summary's warnings, and withdraw its confidence if one remains."""
     summary["mistakes"] = found = entries(summary["warnings"])
     summary["warnings"] = [str(each) for each in summary["warnings"]]
-    distortion = summary["model_error"].get("distortion", {}).get("amplitude", 0)
+    distortion = summary["model_error"].get("signal", {}).get("amplitude", 0)
     if distortion > MOST_DISTORTION and summary["detected"]:
         summary["ambiguous"] = True
     # The sensors that are left out may have been the ones that saw the change.

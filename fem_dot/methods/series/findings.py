@@ -18,6 +18,8 @@ SAMPLED_NODES = (300, 1500)
 """The fewest and the most nodes whose time courses stand for the image, at one for every two channels."""
 DOUBTFUL = 10.0
 """A smaller margin of log marginal likelihood could come from an error that the noise model lacks."""
+RESTLESS = 10.0
+"""Changes of so many times the noise from sample to sample are no noise, whatever else they are."""
 COLOURLESS = 0.25
 """A change that is alike at all wavelengths gives HbR about half of HbO's. Activity gives the other sign."""
 
@@ -67,7 +69,12 @@ def assess(imager: Imager, name: str, sampled: np.ndarray) -> Findings:
         verdict = f"nothing detected{where} beyond the noise" + (" and the scalp's changes" if where else "")
     if verdict:
         empty = np.zeros((len(imager.units), imager.graph.layout.owned))
-        return Findings(False, verdict, empty, {"kind": "nothing"}, p_value=p_value, notes=notes)
+        if restless := (excess := float(np.median(imager.fit.noise / imager.frames.noise))) > RESTLESS:
+            notes.append(
+                f"the channels change by {excess:.0f} times their noise, in a way that no image explains; "
+                "check their order and their gains"
+            )
+        return Findings(False, verdict, empty, {"kind": "nothing"}, restless, p_value, notes=notes)
     weights, picture = _picture(imager, frames, frames.values @ sampled[0].T)
     image = imager.images((weights @ frames.values)[None])[..., 0]
     regions, courses = regions_of(imager, name, image, test)
