@@ -167,8 +167,8 @@ class ReducedBasis:
         self._rows, self._sources = rows, sources
         self._changes = [change[changed][:, changed] for change in changes]
         # Within an insulator, a residual does more harm than the old factors would show.
-        before = np.abs(self._diagonal[rows])
-        self._harm = before / np.clip(np.abs(self._diagonal + added)[rows], 1e-300, before)
+        before, after = np.abs(self._diagonal[rows]), np.abs(self._diagonal + added)[rows]
+        self._harm = np.maximum(before / np.maximum(after, 1e-12 * before + 1e-300), 1)
 
     def _fit(self) -> np.ndarray | None:
         """Solve in the basis. Return the residuals over their tolerance, or None if all are within it."""
@@ -187,9 +187,8 @@ class ReducedBasis:
         )
         residual = self._summed(source)[self._rows] - self._sources @ weights
         lengths, sizes = self._norms(residual * self._harm[:, None]), self._norms(self._owned(scattered))
-        errors = (
-            np.minimum(lengths * self._gain / np.maximum(sizes, 1e-300), 1) if self._gain else lengths > 0
-        )
+        # Without any response yet, a solution that changes at all is wholly wrong.
+        errors = np.minimum(lengths * (self._gain or 1) / np.maximum(sizes, 1e-150), 1)
         if errors.max() <= TOLERANCE:
             return None
         scales = errors / np.maximum(self._norms(residual), 1e-300) / TOLERANCE
@@ -213,9 +212,8 @@ class ReducedBasis:
             blocks = self._factors.held_responses([loads] * count, transposed=group[0].sides == (1,))
             for each, block in zip(group, blocks, strict=True):
                 near = self._owned(block[self._changed])
-                self._gain = max(
-                    self._gain, np.sqrt(np.linalg.eigvalsh(total(self._comm, near.T @ near))[-1])
-                )
+                squares = np.linalg.eigvalsh(total(self._comm, near.T @ near))
+                self._gain = max(self._gain, np.sqrt(squares[-1]))
                 each.rows[len(each.gram) : self._sources.shape[1]] = block.T
                 responses = each.rows[: self._sources.shape[1]].take(rows, axis=1)
                 each.gram = total(self._comm, self._tests(responses.T, rows) @ self._sources)
@@ -223,7 +221,7 @@ class ReducedBasis:
 
     def _tests(self, trials: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the test functions as rows. The diagonal's signs keep the frequency domain stable."""
-        return trials.T * np.sign(self._diagonal[rows])
+        return trials.T * np.copysign(1, self._diagonal[rows])
 
     def _summed(self, local: np.ndarray) -> np.ndarray:
         """Return the owned rows of loads that are given locally on the changed rows."""

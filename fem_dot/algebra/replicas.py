@@ -26,10 +26,8 @@ class Replicas:
         lengths = self._comm.allgather(np.diff(starts))
         self._ends = np.cumsum([len(each) for each in lengths])[:-1]
         starts = np.cumsum(np.concatenate([[0], *lengths]), dtype=PETSc.IntType)
-        self._pattern, self._settings = (
-            (starts, np.concatenate(self._comm.allgather(columns))),
-            (prefix, options),
-        )
+        self._pattern = starts, np.concatenate(self._comm.allgather(columns))
+        self._settings = prefix, options
         self._solvers: list[tuple[np.ndarray, LinearSolver]] = []
         """The entries and the solver of each matrix that this rank holds."""
 
@@ -67,7 +65,7 @@ class Replicas:
                 np.split(solver.solve(np.vstack(pieces)), self._ends)
                 for (_, solver), pieces in zip(self._solvers, zip(*parts, strict=True), strict=False)
             ]
-        parts = self._exchanged(list(zip(*found, strict=True)))
+        parts = self._exchanged([list(each) for each in zip(*found, strict=True)])
         return [np.hstack([parts[rank][k // size] for rank in team]) for k, team in enumerate(teams)]
 
     def worth(self) -> float:

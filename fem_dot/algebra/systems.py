@@ -65,9 +65,9 @@ class System:
 
         `values` holds each one's entries in this rank's rows. Call `factor` before the next `solve`.
         """
-        if self._several is None:
-            shared = isinstance(self._solver, Replicas)
-            self._several = self._solver if shared else Replicas(self.matrix, self._prefix, self._options)
+        if isinstance(self._solver, Replicas):
+            self._several = self._solver
+        self._several = self._several or Replicas(self.matrix, self._prefix, self._options)
         self._several.factor_each(values, symmetric=True, definite=self._definite)
         self.factorisations += 1
         return self._several

@@ -130,10 +130,11 @@ def _is_optical(case: CaseFile) -> bool:
 
 
 def _optical_study(comm: MPI.Comm, path: Path, case: CaseFile, settings: Settings) -> Study:
-    file, reader = case.mesh.file, comm.size - 1
-    # The two take about as long, so different ranks read them.
+    volume = case.mesh.file if is_volume(case.mesh.file) else None
+    # A volume and a recording take about as long to read, so different ranks read them.
+    reader = int(volume is not None and comm.size > 1)
     with agreed(comm):
-        skin = read_skin(file) if file and is_volume(file) and comm.rank == 0 else None
+        skin = read_skin(volume) if volume and comm.rank == 0 else None
         runs = read_runs(path, case) if comm.rank == reader else None
     recording, timing = comm.bcast(runs, root=reader)
     case = replace(case, data=replace(case.data, file=several(case.data.file)[0]))

@@ -28,6 +28,19 @@ def test_a_moving_inclusion_needs_no_new_factors(kind, degree):
     assert np.abs(rough - jacobians).max() < 3e-3 * np.abs(jacobians).max()
 
 
+@pytest.mark.parametrize(("kind", "factor"), [("electrodes", 0.02), ("electrodes", 50), ("modulated", 0.2)])
+def test_strong_contrasts_are_as_accurate(kind, factor):
+    mesh, data, background = case(kind, rings=24)
+    media = [with_ball(mesh, background, place, 0.13, factor) for place in (0.5, 0.53, 0.56, 0.8)]
+    with forward_of(mesh, data, background) as forward, costly(500):
+        exact = np.array([forward.solve(each).predicted for each in media])
+        plain = forward.solve(with_ball(mesh, background, 0.5, 0)).predicted
+        found = [forward.solve(each, nearby=True) for each in media]
+    assert all(each.rough for each in found)
+    errors = np.linalg.norm([each.predicted for each in found] - exact, axis=1)
+    assert np.all(errors < 3e-4 * np.linalg.norm(exact - plain, axis=1))
+
+
 def test_a_change_that_needs_too_many_responses_is_factored():
     mesh, data, background = case("cw", rings=12)
     plain, changed = (with_ball(mesh, background, 0.5, radius, 100) for radius in (0, 0.15))
