@@ -4,14 +4,19 @@ from mpi4py import MPI  # noqa: F401 (it must load before DOLFINx)
 
 # isort: split
 
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pytest
+import scipy.sparse as sparse
+from dolfinx import fem
 from maths_cases import SELF, case, forward_of, problem_of
 from maths_ranks import costly, local_changes, with_ball
 
 from fem_dot import ForwardOperator
+from fem_dot.algebra.layout import Layout
+from fem_dot.algebra.reduced import ReducedBasis
 
 KINDS = ["cauchy", "cw", "modulated", "electrodes", "fluorescence modulated", "spectral", "curves", "moments"]
 
@@ -39,6 +44,22 @@ def test_strong_contrasts_are_as_accurate(kind, factor):
     assert all(each.rough for each in found)
     errors = np.linalg.norm([each.predicted for each in found] - exact, axis=1)
     assert np.all(errors < 3e-4 * np.linalg.norm(exact - plain, axis=1))
+
+
+def test_an_indefinite_matrix_does_not_break_the_projection_down():
+    """Without the diagonal's signs, these two rows would make the projected matrix zero."""
+    layout = Layout(fem.functionspace(case("cw")[0], ("Lagrange", 1)))
+    signs, ones = (-1.0) ** np.arange(layout.size), np.ones((layout.size, 1))
+    factors = SimpleNamespace(
+        layout=layout,
+        symmetric=True,
+        diagonal=lambda: signs,
+        worth=lambda: 9,
+        held_responses=lambda loads, transposed: [signs[:, None] * loads[0]],
+    )
+    basis = ReducedBasis(factors, [ones], [ones])
+    assert basis.solve([sparse.diags_array(signs * (np.arange(layout.size) < 2)).tocsr()])
+    assert basis.refined(0)[0][:3, 0] == pytest.approx([0.5, 0.5, 1], abs=1e-6)
 
 
 def test_a_change_that_needs_too_many_responses_is_factored():
