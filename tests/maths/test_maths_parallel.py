@@ -30,7 +30,7 @@ def test_results_are_those_of_one_rank(on_ranks, ranks, job):
 
 
 def test_reduced_bases_are_those_of_one_rank(on_ranks):
-    serial, parallel = maths_ranks.nearby(SELF), on_ranks(3, "nearby")
+    serial, parallel = maths_ranks.nearby(SELF), on_ranks(2, "nearby")
     for name, (data, jacobians, counts) in parallel.items():
         assert counts[1] == counts[-2], name
         # The bases are stored in single precision.

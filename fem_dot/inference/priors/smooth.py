@@ -339,7 +339,8 @@ class _SmoothField:
         if self._slopes is None or self._slopes[0] is not trial.solution:
             misfit, (lower, upper) = self.misfit_of, self._task.box(self.misfit_of)
             free = self._inclusions + self._nodal(trial.parameters)
-            inside = misfit.unknowns.split((free >= lower) & (free <= upper))
+            # A start is scaled to touch a bound, and rounding must not decide which side of it that is.
+            inside = misfit.unknowns.split(np.abs(np.clip(free, lower, upper) - free) < 1e-9)
             parts = misfit.cache.slopes(trial.solution, self.lattice.weights, inside)
             self._slopes = (
                 trial.solution,
