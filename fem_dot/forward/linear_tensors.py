@@ -12,19 +12,18 @@ where m is 1, 2 or 6 as none, two or all of the indices are alike.
 """
 
 from collections.abc import Mapping
-from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse as sparse
 from dolfinx import fem
 
 from fem_dot.algebra.layout import incidence, local_size, pairs_of, unrolled
-from fem_dot.geometry.graph import scaled_gradients
+from fem_dot.geometry.graph import stiffnesses
 from fem_dot.physics.diffusion import H1Block
 from fem_dot.physics.protocol import Model
 
-# Vertices whose tensors are summed at a time, few enough to stay in cache.
-VERTICES = 1024
+# The vertices' tensors are summed in so many runs. Each run saves memory, but clears a word for every pair.
+RUNS = 10
 
 
 def has_closed_form(model: Model, space: fem.FunctionSpace) -> bool:
@@ -52,26 +51,26 @@ class LinearTensors:
         whole = (dim + 2) * (dim + 3)
         shares = np.array([0, 0, 0, whole] if model.lumped else [1, 2, 0, 6]) / (whole * (dim + 1))
         firsts = np.arange(size, dtype=np.int32).repeat(counts)
-        masses, stiffnesses, places = [np.zeros(0)], [np.zeros(0)], [firsts[:0]]
-        for start in range(0, size, VERTICES):
-            run = slice(start, start + VERTICES)
+        masses, diffusions, places = [np.zeros(0)], [np.zeros(0)], [firsts[:0]]
+        for start in range(0, size, step := size // RUNS + 1):
+            run = slice(start, start + step)
             sums = around[run] @ integrals
             sums.sort_indices()
             i = np.arange(size, dtype=np.int32)[run].repeat(np.diff(sums.indptr))
             j, k = firsts.take(sums.indices), pairs.indices.take(sums.indices)
             masses.append(sums.data.imag * shares.take((i == j).astype(np.int8) + (j == k) + (i == k)))
-            stiffnesses.append(sums.data.real.copy())
+            diffusions.append(sums.data.real.copy())
             places.append(sums.indices)
             rows = np.flatnonzero(np.diff(j, prepend=-1) | np.diff(i, prepend=-1))
             lengths[run][filled[run]] = np.diff(rows, append=len(j))
         del integrals
-        self._mass, self._stiffness, self._places = map(np.concatenate, (masses, stiffnesses, places))
-        del masses, stiffnesses, places
+        self._mass, self._stiffness, self._places = map(np.concatenate, (masses, diffusions, places))
+        del masses, diffusions, places
         # SciPy would otherwise widen the column indices to the type of the row pointers.
         starts = np.cumsum(
             np.pad(lengths.ravel(), (1, 0)), dtype=np.int32 if len(self._mass) < 2**31 else np.int64
         )
-        self._pattern = self._nodes[pairs.indices].take(self._places), starts
+        self._pattern = self._nodes[pairs.indices][self._places], starts
         self._ends = self._nodes[firsts], self._nodes[pairs.indices]
         """The state's two nodes of each pair."""
         self._shape = (self.patches.size, local_size(space))
@@ -113,12 +112,8 @@ def _integrals(
     As complex numbers, one sparse product sums both.
     """
     geometry, (count, corners), (pairs, places) = space.mesh.geometry, cells.shape, pairs_of(cells, size)
-    normals, determinants = scaled_gradients(geometry.x.T[: corners - 1, geometry.dofmaps[0][:count].T])
-    volumes = np.abs(determinants) / (2 if corners == 3 else 6)
-    normals *= np.sqrt(volumes / determinants**2 / corners)
     values = np.empty((count, corners, corners), complex)
-    values.imag = volumes[:, None, None]
-    for j, k in combinations_with_replacement(range(corners), 2):
-        values.real[:, j, k] = values.real[:, k, j] = np.einsum("ic,ic->c", normals[j], normals[k])
+    for run, products, volumes in stiffnesses(geometry.x[:, : corners - 1], geometry.dofmaps[0][:count]):
+        values[run] = (products / corners + 1j * volumes).T
     starts = np.arange(0, places.size + 1, corners**2, dtype=np.int32 if places.size < 2**31 else np.int64)
     return pairs, sparse.csr_array((values.ravel(), places.ravel(), starts), (count, pairs.nnz))

@@ -1,7 +1,8 @@
 """A mesh's vertices as a weighted graph, with a lumped mass, a Laplacian and connected components."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import combinations
+from math import factorial
 
 import numpy as np
 import scipy.sparse as sparse
@@ -13,6 +14,8 @@ from fem_dot.geometry.locate import require_simplices
 
 # The measure of the unit disc and ball.
 BALL = {2: np.pi, 3: 4 * np.pi / 3}
+# Cells that are integrated at a time, few enough to stay in cache.
+CELLS = 2048
 
 
 class Graph:
@@ -32,22 +35,18 @@ class Graph:
         """The nodes' numbers in the input, which do not depend on the number of ranks."""
         self.coordinates = mesh.geometry.x[vertices, : self.dim]
         cells = np.ascontiguousarray(space.dofmap.list[: mesh.topology.index_map(self.dim).size_local].T)
-        normals, determinants = scaled_gradients(np.array([axis[cells] for axis in self.coordinates.T]))
-        volumes = np.abs(determinants) / (2 if self.dim == 2 else 6)
+        first, second = np.array(list(combinations(range(len(cells)), 2))).T
+        weights, volumes = np.empty((len(first), cells.shape[1])), np.empty(cells.shape[1])
+        for run, products, sizes in stiffnesses(self.coordinates, cells.T):
+            weights[:, run], volumes[run] = np.maximum(-products[first, second], 0), sizes
         self.cells = cells.T
         """The local nodes of each cell that this rank owns."""
         self.mass = self.layout.summed(_sums(cells, volumes / len(cells), size))
-        first, second = np.array(list(combinations(range(len(cells)), 2))).T
-        scale = volumes / determinants**2
-        weights = [
-            np.maximum(-(normals[a] * normals[b]).sum(axis=0), 0) * scale
-            for a, b in zip(first, second, strict=True)
-        ]
         ends = (
             np.minimum(cells[first], cells[second]).ravel(),
             np.maximum(cells[first], cells[second]).ravel(),
         )
-        edges = sparse.csr_array((np.concatenate(weights), ends), (size, size)).tocoo()
+        edges = sparse.csr_array((weights.ravel(), ends), (size, size)).tocoo()
         self.tails, self.heads, self.weights = edges.row, edges.col, edges.data
 
     def laplacian(
@@ -84,7 +83,7 @@ class Graph:
     def hat_gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the hat functions' gradients, of shape (cells, vertices, dim), and the cells' volumes."""
         normals, determinants = scaled_gradients(self.coordinates.T[:, cells.T])
-        return (normals / determinants).transpose(2, 0, 1), np.abs(determinants) / (2 if self.dim == 2 else 6)
+        return (normals / determinants).transpose(2, 0, 1), np.abs(determinants) / factorial(self.dim)
 
     def scattered(self, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the input numbers and the places of `count` nodes, drawn by the owned nodes' `weights`.
@@ -128,6 +127,16 @@ class Graph:
 def _sums(rows: Iterable[np.ndarray], values: np.ndarray, size: int) -> np.ndarray:
     """Return the sum of the values at each node, over the rows that name the nodes."""
     return sum((np.bincount(row, values, size) for row in rows), np.zeros(size))
+
+
+def stiffnesses(points: np.ndarray, cells: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield runs of cells, their integrals of grad h_j . grad h_k as (j, k, cell), and their volumes."""
+    axes = np.ascontiguousarray(points.T)
+    for start in range(0, len(cells), CELLS):
+        run = slice(start, start + CELLS)
+        normals, determinants = scaled_gradients(axes.take(cells[run].T, axis=1))
+        volumes = np.abs(determinants) / factorial(len(axes))
+        yield run, np.einsum("jic,kic->jkc", normals, normals) * (volumes / determinants**2), volumes
 
 
 def scaled_gradients(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
