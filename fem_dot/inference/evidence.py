@@ -277,14 +277,13 @@ class Spectra:
     """Diagonal covariances, given as rows of variances, whose costs are found all at once."""
 
     def __init__(self, variances: np.ndarray) -> None:
-        self.variances = variances
-        self._precisions, self._volumes = 1 / variances, np.log(variances).sum(axis=1)
+        self.precisions, self._volumes = 1 / variances, np.log(variances).sum(axis=1)
 
     def costs(self, data: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """Return the cost of the data under each covariance, plus that of `columns` if they are given."""
-        costs = self._precisions @ data**2 + self._volumes
+        costs = self.precisions @ data**2 + self._volumes
         if columns is not None and columns.shape[1]:
-            weighted = self._precisions[:, None] * columns.T
+            weighted = self.precisions[:, None] * columns.T
             grams, products = weighted @ columns + np.eye(columns.shape[1]), weighted @ data
             explained = np.sum(products * np.linalg.solve(grams, products[..., None])[..., 0], axis=1)
             costs += np.linalg.slogdet(grams)[1] - explained

@@ -39,6 +39,7 @@ class Lattice:
         )
         volumes = total(graph.layout.comm, weights[:, : len(graph.mass)] @ graph.mass)
         used = np.flatnonzero(volumes > 1e-9 * volumes.max())
+        self.comm = unknowns.comm
         self.weights = weights[used]
         """A row for each point, with its share of each local node."""
         areas = graph.layout.summed(local_vector(ufl.TestFunction(space) * ufl.ds))

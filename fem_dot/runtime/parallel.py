@@ -12,7 +12,7 @@ These rules hold for all of the package:
 """
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,6 +49,19 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
         if comm.rank == 0:
             value = task()
     return comm.bcast(value)
+
+
+def dealt[T, R](comm: MPI.Comm, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Run a task on each item, in turn over the ranks, and give every rank all the small results.
+
+    The task itself must not communicate.
+    """
+    if comm.size == 1:
+        return [task(each) for each in items]
+    with agreed(comm):
+        mine = [task(each) for each in items[comm.rank :: comm.size]]
+    parts = comm.allgather(mine)
+    return [parts[k % comm.size][k // comm.size] for k in range(len(items))]
 
 
 def total(comm: MPI.Comm, local: Any) -> Any:

@@ -11,6 +11,7 @@ from fem_dot.algebra.dense import leading, principal_axes, square_root
 from fem_dot.forward.problem import Forward, Solution
 from fem_dot.inference.lattice import Lattice
 from fem_dot.inference.unknowns import Unknowns
+from fem_dot.runtime.parallel import dealt
 
 # Columns of the Jacobian, at scattered nodes, that stand for all of them.
 SAMPLED_COLUMNS = 1500
@@ -65,15 +66,19 @@ class Linearisation:
     def textures(self, basis: np.ndarray, lengths: slice = slice(None)) -> np.ndarray:
         """Return the covariances of `basis @ data` under smooth media of unit deviation.
 
-        The first two axes are the lattice's lengths and the coefficients.
+        The first two axes are the lattice's lengths and the coefficients. Collective.
         """
         pulled = (self.derivative.T @ basis.T).T
         parts = [pulled @ block.T for block in self.smooth]
-        correlations = map(self.lattice.correlation, range(len(self.lattice.lengths))[lengths])
-        return np.array([[part @ each @ part.T for part in parts] for each in correlations])
+
+        def covariances(kind: int) -> list[np.ndarray]:
+            correlation = self.lattice.correlation(kind)
+            return [part @ correlation @ part.T for part in parts]
+
+        return np.array(dealt(self.lattice.comm, covariances, range(len(self.lattice.lengths))[lengths]))
 
     def signals(self) -> list[np.ndarray]:
-        """Return columns that stand for any signal: of small inclusions, and of two smooth media."""
+        """Return columns for any signal: of small inclusions, and of two smooth media. Collective."""
         return [self.span, *(self.span @ mixture for mixture in self._smooth_mixtures)]
 
     @cached_property

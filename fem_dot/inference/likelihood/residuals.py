@@ -95,7 +95,7 @@ class ResidualModel:
         costs = [table.costs(residual) for table in self._tables]
         best = int(np.argmin([each.min() for each in costs]))
         table, row = self._tables[best], costs[best].argmin()
-        deviations = np.sqrt(table.spectra.variances[row])
+        deviations = table.spectra.precisions[row] ** -0.5
         return ResidualCovariance(float(costs[best][row]), table.axes, deviations, float(table.textures[row]))
 
     def with_share(self, share: float, start: ResidualCovariance) -> "ScaledResiduals":

@@ -10,12 +10,12 @@ from scipy.special import ndtr
 from fem_dot.algebra.dense import principal_axes, symmetric_power
 from fem_dot.geometry.graph import BALL
 from fem_dot.inference.calibration.corrections import TEXTURE
-from fem_dot.inference.evidence import Component, Spectra, hyperprior
+from fem_dot.inference.evidence import SIGNIFICANT, Component, Spectra, hyperprior
 from fem_dot.inference.gauss_newton import GaussianModel, Trial
 from fem_dot.inference.likelihood.hyperparameters import Terms
 from fem_dot.inference.misfit import Misfit
 from fem_dot.inference.priors.base import Field, Image, Laplace, Task
-from fem_dot.runtime.parallel import total
+from fem_dot.runtime.parallel import dealt, total
 
 # The deviation up to which a field is usual, and beyond which its prior falls.
 TYPICAL = 1.0
@@ -42,7 +42,7 @@ class RandomField:
 
     def __init__(self, task: Task, image: Image, laplace: Laplace) -> None:
         misfit, unknowns = image.misfit, image.misfit.unknowns
-        self._task, self._inclusions, self.laplace = task, image.x, laplace
+        self._task, self._inclusions, self.laplace, self._prior = task, image.x, laplace, image.prior
         self.lattice = lattice = misfit.likelihood.linearisation.lattice
         self.shape = len(unknowns.names), len(lattice.points)
         self.names = [f"field {name}" for name in unknowns.names]
@@ -59,9 +59,9 @@ class RandomField:
         self.kind = 0 if image.field is None else image.field.kind
         self._correlation = lattice.correlation(self.kind)
         self._slopes: tuple[object, np.ndarray] | None = None
-        self.adopt(misfit)
+        self._adopt(misfit)
 
-    def adopt(self, misfit: Misfit) -> None:
+    def _adopt(self, misfit: Misfit) -> None:
         """Take up the likelihood of a misfit, and the strengths that were estimated with it."""
         noise_model, basis = misfit.likelihood.noise_model, misfit.likelihood.basis
         self.misfit_of, self.noise = misfit, noise_model.inflation
@@ -69,6 +69,38 @@ class RandomField:
         axes, lengths = principal_axes(basis @ self.laplace.columns / self.noise)
         self._basis = basis - (axes * (1 - 1 / np.hypot(1, lengths))) @ (axes.T @ basis)
         self._compressed: tuple[object, np.ndarray] | None = None
+
+    def estimate(self, trial: Trial[np.ndarray], x: np.ndarray, linear: np.ndarray) -> float:
+        """Adopt the hyperparameters that are likeliest about the medium x of a trial, and return their cost.
+
+        `linear` is what the medium adds to the data, to first order, beyond its priors' means.
+        """
+        start, fitted = dict(zip(self.names, self.variances.tolist(), strict=True)), self.laplace.columns
+        self._adopt(
+            self._task.corrections.about(
+                self.misfit_of, x, self._inclusions, fitted, self._terms(trial), linear, start
+            )
+        )
+        cost = self.misfit_of.likelihood.noise_model.cost + self.laplace.cost
+        cost += np.log(len(self.kinds)) * self.is_free + self.kind_odds
+        self._task.journal.say(
+            f"{self._prior}: a field of deviation {np.sqrt(self.variances.max()):.2g}, cost {cost:.1f}"
+        )
+        return float(cost)
+
+    def is_shown(self) -> bool:
+        """Say whether the data show the field. Beside inclusions its gain must be significant."""
+        gains = self.misfit_of.likelihood.noise_model.gains
+        return sum(gains.get(name, 0) for name in self.names) > SIGNIFICANT * bool(self.laplace.drift.size)
+
+    def image(
+        self, image: Image, parameters: np.ndarray, trial: Trial[np.ndarray], local: FieldModel, cost: float
+    ) -> Image:
+        """Return an image with the field of these parameters. `cost` does not yet allow for the bounds."""
+        field = self._field(parameters, trial, local) if self.is_shown() else None
+        likelihood = replace(self.misfit_of.likelihood, textures=self._textures(trial))
+        misfit = replace(self.misfit_of, likelihood=likelihood)
+        return replace(image, misfit=misfit, cost=cost + self._cost_of_bounds(parameters), field=field)
 
     def is_poor(self, x: np.ndarray) -> bool:
         """Say whether a medium leaves more than noise and texture."""
@@ -78,21 +110,25 @@ class RandomField:
         """Return the medium at the owned nodes, within its bounds."""
         return np.clip(self._inclusions + self._nodal(parameters), *self._task.box(self.misfit_of))
 
-    def averaged(self, x: np.ndarray) -> np.ndarray:
+    def _averaged(self, x: np.ndarray) -> np.ndarray:
         """Return the local means of x on the lattice."""
         unknowns = self.misfit_of.unknowns
         masses = np.column_stack([(unknowns.mass * x).reshape(-1, self.shape[0]), unknowns.graph.mass])
         *sums, volumes = total(unknowns.comm, self._spread @ masses).T
         return np.array([sums / volumes, np.zeros(self.shape)])
 
-    def stand_in(self, x: np.ndarray) -> Trial[np.ndarray]:
-        """Return the trial of no field, as the linearisation about a medium that is already solved has it."""
+    def signal(self, x: np.ndarray) -> np.ndarray:
+        """Return what a medium adds to the data, to first order about itself."""
         misfit, solution = self.misfit_of, self.misfit_of.solution(x)
-        signal = sum(
-            misfit.along(solution, k, sparse.csr_array(nodal[None]))[:, 0]
-            for k, nodal in enumerate(misfit.unknowns.split(x).values())
+        fields = enumerate(misfit.unknowns.split(x).values())
+        return np.sum(
+            [misfit.along(solution, k, sparse.csr_array(each[None]))[:, 0] for k, each in fields], 0
         )
-        residual = self._basis @ (misfit.difference(solution) + signal)
+
+    def stand_in(self, x: np.ndarray, signal: np.ndarray) -> Trial[np.ndarray]:
+        """Return the trial of no field, as the linearisation about a medium with this `signal` has it."""
+        solution = self.misfit_of.solution(x)
+        residual = self._basis @ (self.misfit_of.difference(solution) + signal)
         return Trial(np.zeros((2, *self.shape)), solution, residual, self.misfit(residual), 0.0)
 
     def choose(self, trial: Trial[np.ndarray]) -> np.ndarray:
@@ -105,7 +141,8 @@ class RandomField:
         whites, strengths = (
             grid.ravel() for grid in np.meshgrid(np.geomspace(1, 1e4, 17), np.geomspace(1e-10, 10, 45))
         )
-        for kind in self.kinds:
+
+        def fitted(kind: int) -> tuple[float, np.ndarray, float, np.ndarray]:
             lifted = shares[:, None, None] * (self.lattice.correlation(kind) @ jacobian)
             squares, axes = np.linalg.eigh(np.tensordot(jacobian, lifted, ((0, 1), (0, 1))))
             variances = whites[:, None] + np.outer(strengths, np.maximum(squares, 0))
@@ -113,17 +150,18 @@ class RandomField:
             strength, white = strengths[best := costs.argmin()], whites[best]
             weights = strength * axes @ (data @ axes / variances[best])
             values = np.array([lifted @ weights, shares[:, None] * (jacobian @ weights)])
-            self.kind, self.variances, self.noise = kind, strength * shares, np.sqrt(white)
-            options.append(
-                (costs[best] + self.cost_of_bounds(values), kind, self.variances, self.noise, values)
-            )
+            return costs[best], strength * shares, np.sqrt(white), values
+
+        for kind, fit in enumerate(dealt(self.lattice.comm, fitted, self.kinds)):
+            self.kind, (cost, self.variances, self.noise, values) = kind, fit
+            options.append((cost + self._cost_of_bounds(values), self.kind, *fit[1:]))
         least, self.kind, self.variances, self.noise, values = min(options)
         # The other kinds add their share to the marginal likelihood.
         self.kind_odds = -float(np.log(sum(np.exp(least - cost) for cost, *_ in options)))
         self._correlation = self.lattice.correlation(self.kind)
         return values
 
-    def terms(self, trial: Trial[np.ndarray]) -> Terms:
+    def _terms(self, trial: Trial[np.ndarray]) -> Terms:
         """Return each coefficient's signal at unit deviation, as far as the compressed data see it."""
         terms, derivative = {}, self._derivative(trial)
         for name, rows, slopes in zip(self.names, self._jacobian(trial), self._readings(trial), strict=True):
@@ -134,7 +172,7 @@ class RandomField:
             terms[name] = Component.of(len(columns), columns), TYPICAL**2
         return terms if self.is_free else {}
 
-    def textures(self, trial: Trial[np.ndarray]) -> list[np.ndarray]:
+    def _textures(self, trial: Trial[np.ndarray]) -> list[np.ndarray]:
         """Return the covariance of the strongest texture that a search for inclusions should allow for."""
         if not self.variances.any() or "texture" in self._task.corrections.fixed:
             return []
@@ -147,7 +185,7 @@ class RandomField:
         """Return what the field adds to the data, to first order about itself."""
         return self._derivative(trial) @ np.einsum("cp,cpr->r", trial.parameters[0], self._readings(trial))
 
-    def field(self, parameters: np.ndarray, trial: Trial[np.ndarray], local: FieldModel) -> Field:
+    def _field(self, parameters: np.ndarray, trial: Trial[np.ndarray], local: FieldModel) -> Field:
         """Return the field of these parameters, with its posterior variances."""
         columns, axes = [], local.axes / (self.noise * np.sqrt(1 + local.squares))
         for variance, rows in zip(self.variances, self._jacobian(trial), strict=True):
@@ -168,7 +206,7 @@ class RandomField:
         x = self.x(parameters) - self._inclusions
         return Field(x, parameters, self.kind, deviations, np.column_stack(columns).ravel(), draw)
 
-    def cost_of_bounds(self, parameters: np.ndarray) -> float:
+    def _cost_of_bounds(self, parameters: np.ndarray) -> float:
         """Return minus the log probability that the field stays beyond the bounds that cut it off.
 
         Laplace's approximation takes it to be free there. But each patch of one correlation length may come
@@ -177,7 +215,7 @@ class RandomField:
         misfit, (lower, upper) = self.misfit_of, self._task.box(self.misfit_of)
         free, unknowns = self._inclusions + self._nodal(parameters), misfit.unknowns
         beyond = np.maximum(np.maximum(lower - free, free - upper), 0)
-        margins, shares = self.averaged(beyond)[0], self.averaged(1.0 * (beyond > 0))[0]
+        margins, shares = self._averaged(beyond)[0], self._averaged(1.0 * (beyond > 0))[0]
         if not shares.any():
             return 0.0
         dim, linear, deviations = (

@@ -4,6 +4,7 @@ Every medium is x = inclusions + a Gaussian random field on the lattice, whose l
 the marginal likelihood. Beside inclusions the field is a texture; alone, it is the smooth prior's image.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -19,15 +20,28 @@ from fem_dot.runtime.parallel import largest
 # The hyperparameters are estimated anew after so many steps, and so many times at most.
 STEPS = 4
 ROUNDS = 5
+# A field that is this far behind its rival to first order needs no forward solution. That holds within a
+# stride of 1 from the rival's medium, where a full fit gains up to about 10. Beyond, it can gain over 100.
+OUTCLASSED = 50.0
 
 
-def fit_smooth(task: Task, misfit: Misfit, guess: np.ndarray, rival: float = np.inf) -> Image:
-    """Fit a smooth field alone from a guess, unless its cost has no prospect below `rival`. Collective."""
+def fit_smooth(
+    task: Task, misfit: Misfit, guess: np.ndarray, rival: float = np.inf, *, fitted: bool = False
+) -> Image:
+    """Fit a smooth field alone from a guess, unless its cost has no prospect below `rival`. Collective.
+
+    If the guess is the rival's `fitted` medium, the linearisation about it may settle the matter.
+    """
     none = Laplace(np.zeros((len(misfit.target), 0)), np.zeros(0), 0.0)
     image = Image(0 * guess, replace(misfit, interaction=0.0), SETTLED, "smooth")
     problem = RandomField(task, image, none)
-    start = problem.choose(problem.stand_in(guess))
-    reach = max(largest(misfit.unknowns.comm, np.abs(guess)), 1)
+    signal = problem.signal(guess)
+    start, comm = problem.choose(problem.stand_in(guess, signal)), misfit.unknowns.comm
+    if fitted and task.settings.prior != "smooth" and largest(comm, np.abs(problem.x(start) - guess)) < 1:
+        linear = _linearised(image, copy(problem), guess, signal)
+        if linear.cost > rival + OUTCLASSED:
+            return linear
+    reach = max(largest(comm, np.abs(guess)), 1)
     start = minimise(problem, start / max(np.abs(start[0]).max() / reach, 1), STEPS).trial.parameters
     limit = task.settings.max_iterations if task.settings.prior == "smooth" else None
     image = _rounds(task, image, problem, start, limit or ROUNDS, rival)
@@ -59,6 +73,13 @@ def weigh(task: Task, image: Image, laplace: Laplace) -> Image:
     return replace(weighed, misfit=misfit, ending=image.ending, history=image.history)
 
 
+def _linearised(image: Image, problem: RandomField, x: np.ndarray, signal: np.ndarray) -> Image:
+    """Fit the field to the data as they are linearised about a solved medium x, with no new solution."""
+    cost = problem.estimate(problem.stand_in(x, signal), x, signal)
+    local = problem.linearise(trial := problem.stand_in(x, signal))
+    return problem.image(image, local.step(trial.residual, 0), trial, local, cost)
+
+
 def _rounds(
     task: Task, image: Image, problem: RandomField, parameters: np.ndarray, limit: int, rival: float
 ) -> Image:
@@ -78,32 +99,16 @@ def _rounds(
                 parameters, x = trial.parameters, problem.x(trial.parameters)
                 problem.misfit_of.remember(x, trial.solution)
         linear = problem.effect(trial) - laplace.columns @ laplace.drift
-        start = dict(zip(problem.names, problem.variances.tolist(), strict=True))
-        misfit = corrections.about(
-            problem.misfit_of,
-            problem.x(parameters),
-            image.x,
-            laplace.columns,
-            problem.terms(trial),
-            linear,
-            start,
-        )
-        noise_model = misfit.likelihood.noise_model
-        problem.adopt(misfit)
-        cost = (
-            noise_model.cost + laplace.cost + np.log(len(problem.kinds)) * problem.is_free + problem.kind_odds
-        )
-        shown = sum(noise_model.gains.get(name, 0) for name in problem.names) > SIGNIFICANT * bool(
-            laplace.drift.size
-        )
+        cost = problem.estimate(trial, problem.x(parameters), linear)
         trial = problem.evaluate(parameters)
         local = problem.linearise(trial)
         entry = {"data": trial.misfit, "penalty": trial.penalty, "change": unknowns.change(before, x)}
         history, before = (*history, entry | {"noise_scale": problem.noise}), x
-        task.journal.say(
-            f"{image.prior}: a field of deviation {np.sqrt(problem.variances.max()):.2g}, cost {cost:.1f}"
-        )
-        if not shown or local.promise < SIGNIFICANT / 2 or cost - local.promise > rival + 4 * SIGNIFICANT:
+        if (
+            not problem.is_shown()
+            or local.promise < SIGNIFICANT / 2
+            or cost - local.promise > rival + 4 * SIGNIFICANT
+        ):
             parameters, ending = (
                 parameters + local.step(trial.residual, 0) * (local.promise < SIGNIFICANT),
                 SETTLED,
@@ -113,12 +118,8 @@ def _rounds(
         fit = minimise(problem, parameters, STEPS)
         cost += local.promise - (trial.value - fit.trial.value)
         parameters, trial, local = fit.trial.parameters, fit.trial, fit.local
-        misfit.remember(problem.x(parameters), trial.solution)
+        problem.misfit_of.remember(problem.x(parameters), trial.solution)
         if fit.stop is Stop.STALLED:
             ending = STALLED
             break
-    cost += problem.cost_of_bounds(parameters)
-    field, likelihood = problem.field(parameters, trial, local) if shown else None, misfit.likelihood
-    likelihood = replace(likelihood, textures=problem.textures(trial))
-    misfit = replace(misfit, likelihood=likelihood)
-    return replace(image, misfit=misfit, ending=ending, cost=float(cost), history=history, field=field)
+    return problem.image(replace(image, ending=ending, history=history), parameters, trial, local, cost)

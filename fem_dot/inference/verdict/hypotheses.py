@@ -106,7 +106,8 @@ def compare(setup: Setup, task: Task, misfit: Misfit) -> Hypotheses:
     about, start = (
         (misfit, guess * task.sampling.stands_out) if best.prior == "none" else (best.misfit, best.medium)
     )
-    found = found.including(smooth := fit_smooth(task, about, start, rival=best.cost))
+    smooth = fit_smooth(task, about, start, rival=best.cost, fitted=best.prior != "none")
+    found = found.including(smooth)
     if found.detected and (smooth.cost < best.cost + SIGNIFICANT or best.is_mostly_field()):
         found = found.including(fit_shapes(task, smooth.misfit, smooth, rival=smooth.cost))
     for prior in own_priors(task.settings):

@@ -99,8 +99,8 @@ class LocalPosterior:
         spectra = Spectra(1 + np.outer(HIDDEN, np.maximum(squares, 0)))
         prior = np.where(HIDDEN > 0, ANOTHER / (len(HIDDEN) - 1), 1 - ANOTHER)
         weights, covariances = softmax(np.log(prior) - spectra.costs(data, effects)), []
-        for variances in spectra.variances:
-            weighted = effects.T / variances
+        for precisions in spectra.precisions:
+            weighted = effects.T * precisions
             covariance = np.linalg.inv(np.eye(len(weighted)) + weighted @ effects)
             shifts = covariance @ weighted @ biases
             covariances.append(covariance + shifts @ shifts.T)
