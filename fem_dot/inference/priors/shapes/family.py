@@ -312,8 +312,13 @@ class Shapes:
 
     def draw(self, shapes: Sequence[Shape]) -> np.ndarray:
         """Return the x of a set of shapes."""
-        fields = self._sum(shapes, [self.cover(shape, slopes=False) for shape in shapes])
-        return np.clip(fields, self._lower, self._upper)[:, : self._unknowns.layout.owned].T.ravel()
+        return np.clip(self.summed(shapes), self._lower, self._upper)[
+            :, : self._unknowns.layout.owned
+        ].T.ravel()
+
+    def summed(self, shapes: Sequence[Shape]) -> np.ndarray:
+        """Return the sum of the shapes whatever the bounds, as (coefficients, local nodes)."""
+        return self._sum(shapes, [self.cover(shape, slopes=False) for shape in shapes])
 
     def slopes(self, shapes: Sequence[Shape]) -> dict[int, sparse.csr_array]:
         """Return the derivatives of each changed coefficient's x, as (all parameters, local nodes)."""

@@ -1,6 +1,6 @@
 """Proposals for a better set of shapes: one fewer, one changed or split, two joined, or one more."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -129,32 +129,12 @@ class Moves:
             halves.append(replace(shape, parameters=parameters))
         return halves
 
-    def _effect(self, fit: Shaped, shapes: list[Shape]) -> np.ndarray:
-        """Return this rank's part of the shapes' signal, to first order about a fit."""
-        effects = (
-            contrast * self._footprint(fit, shape)[field]
-            for shape in shapes
-            for field, contrast in self._family.contrasts(shape).items()
-        )
-        return sum(effects, np.zeros(len(fit.trial.residual)))
-
-    def _footprint(self, fit: Shaped, shape: Shape) -> np.ndarray:
-        """Return this rank's part of the signal of unit contrast within a shape, for each coefficient."""
-        owned, count = self._unknowns.layout.owned, len(self._unknowns.names)
-        jacobian = self._misfit.jacobian(fit.trial.solution).reshape(owned, count, len(fit.trial.residual))
-        nodes, shares, _ = self._family.cover(shape, slopes=False)
-        return np.tensordot(shares[nodes < owned], jacobian[nodes[nodes < owned]], 1)
-
-    def _difference(self, fit: Shaped, first: Shape, second: Shape) -> np.ndarray:
-        """Return the difference of two shapes' signals to first order, without forming the whole Jacobian."""
-        rows, misfit = np.zeros((len(self._unknowns.names), self._unknowns.layout.size)), self._misfit
-        for sign, shape in (1, first), (-1, second):
-            nodes, shares, _ = self._family.cover(shape, slopes=False)
-            for field, contrast in self._family.contrasts(shape).items():
-                rows[field, nodes] += sign * contrast * shares
-        fields = self._family.contrasts(first)
-        change = sum(misfit.along(fit.trial.solution, k, sparse.csr_array(rows[[k]]))[:, 0] for k in fields)
-        return misfit.likelihood.basis @ change
+    def _effects(self, fit: Shaped, changes: Iterable[np.ndarray]) -> np.ndarray:
+        """Return the signal of each change of (coefficients, local nodes), to first order about a fit."""
+        misfit, count = self._misfit, len(self._unknowns.names)
+        rows = sparse.vstack([sparse.csr_array(each) for each in changes], "csr")
+        parts = [misfit.along(fit.trial.solution, k, rows[k::count]) for k in range(count)]
+        return (misfit.likelihood.basis @ np.sum(parts, axis=0)).T
 
     def _softened(self, fit: Shaped) -> Proposals[list[Shape]]:
         """Offer the shapes with the other kind of edge, wherever that promises a gain."""
@@ -167,7 +147,9 @@ class Moves:
             # A soft edge reaches further, so that the same signal needs a smaller radius.
             size = (0.2 if shape.soft else -0.2) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
-            change = self._difference(fit, other, shape) @ white
+            (change,) = (
+                self._effects(fit, [self._family.summed([other]) - self._family.summed([shape])]) @ white
+            )
             gain = (fit.trial.residual @ white - change / 2) @ change
             # A soft edge also has a higher peak, so the prior gains where a sharp shape is unusually faint.
             gain += other.soft * self._family.faintness(shape) ** 2 / 2
@@ -191,7 +173,8 @@ class Moves:
         family, shapes, offers = self._family, fit.trial.parameters, []
         for number, shape in enumerate(shapes if len(self._unknowns.names) > 1 else ()):
             white = _white(fit, np.delete(fit.local.jacobian, (number + 1) * family.size - 1, axis=1))
-            effects = total(self._comm, self._footprint(fit, shape)) @ white
+            footprint = family.summed([shape])[shape.field] / family.contrast(shape)
+            effects = self._effects(fit, np.eye(len(self._unknowns.names))[..., None] * footprint) @ white
             for field in (
                 {shape.partner} if shape.partner is not None else set(range(len(effects))) - {shape.field}
             ):
@@ -221,10 +204,8 @@ class Moves:
                 for apart in distances
                 for axis in axes
             ]
-            changes = total(
-                self._comm,
-                np.array([self._effect(fit, pair) for pair in pairs]) - self._effect(fit, [shape]),
-            )
+            whole = family.summed([shape])
+            changes = self._effects(fit, (family.summed(pair) - whole for pair in pairs))
             gains = np.sum((fit.trial.residual @ white) ** 2) - np.sum(
                 ((fit.trial.residual - changes) @ white) ** 2, axis=1
             )
