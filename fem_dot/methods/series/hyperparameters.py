@@ -76,8 +76,7 @@ def estimate(
     floor = (frames.noise * (1 if stated else LEAST_NOISE_SHARE)) ** 2
     evidence = Evidence(comm, frames.values, floor, places, np.hstack([term.loadings for term in layers]))
     errors: dict[Term, Family] = {}
-    if known is not None:
-        evidence.held[Term("known", ones, Tiles.of(known))] = np.ones((1, 1))
+    held: Variances = {} if known is None else {Term("known", ones, Tiles.of(known)): np.ones((1, 1))}
 
     def started(new: Sequence[Family], share: float) -> Variances:
         terms = {}
@@ -85,9 +84,7 @@ def estimate(
             columns = None if each.columns is None else Tiles.of(each.columns)  # type: ignore[arg-type]
             terms[Term(each.name, ones, columns, each.scatter, typical(each))] = each
         errors.update(terms)
-        evidence.held |= {
-            term: np.full((1, 1), fixed[term.name] ** 2) for term in terms if term.name in fixed
-        }
+        held.update({term: np.full((1, 1), fixed[term.name] ** 2) for term in terms if term.name in fixed})
         return {term: evidence.guess(term, frames.noise, share) for term in terms if term.name not in fixed}
 
     image = [term for term in layers if term.name == "image"]
@@ -96,7 +93,7 @@ def estimate(
     )
     first = {term: evidence.guess(term, frames.noise, 1 / len(layers)) for term in layers}
     first |= started(families, 0.01) | noise
-    point = evidence.maximise(first)
+    point = evidence.maximise(first, held)
     evidence.count, least = point.covariance.independent_frames(evidence.frames), evidence.floor
     evidence.floor = least + (excess := _excess(point, evidence.count))
     # A linear model on a wrong geometry distorts the signal, by a share that is estimated too. That error has
@@ -104,8 +101,8 @@ def estimate(
     signal = np.sqrt(np.mean(point.explained(image) ** 2, axis=0))
     distortion = dict.fromkeys(started([signal_family(signal)], 0), np.full((1, 1), 10.0**2))
     strengths = {term: point.variances[term] for term in image}
-    others = {term: value for term, value in point.variances.items() if term not in image}
-    beside = evidence.maximise(others | distortion, strengths) if distortion else point
+    others = {term: point.variances[term] for term in first if term not in image}
+    beside = evidence.maximise(others | distortion, strengths | held) if distortion else point
     distortion, gains = {term: beside.variances[term] for term in distortion}, _gains(beside)
     del beside
     for number in range(ROUNDS):
@@ -114,12 +111,12 @@ def estimate(
             # The count stays after the last round, since the rival's cost is compared with that round's.
             evidence.count = point.covariance.independent_frames(evidence.frames)
             evidence.floor = evidence.floor + (excess := _excess(point, evidence.count))
-        point = evidence.maximise({term: point.variances[term] for term in first}, distortion)
+        point = evidence.maximise({term: point.variances[term] for term in first}, distortion | held)
         if not excess.any():
             break
     # Each error starts stronger than it is, since it may stand in for the image.
     rival = evidence.maximise(
-        {t: point.variances[t] + value / 100 for t, value in first.items() if t not in image}
+        {t: point.variances[t] + value / 100 for t, value in first.items() if t not in image}, held
     )
     margin = rival.data_cost - point.data_cost
     margins = _margins(point, rival, image, parts) if len(parts) > 1 else [margin]
@@ -131,7 +128,7 @@ def estimate(
             term: evidence.guess(term, frames.noise, 1 / energy / len(image)) for term in image
         }
     whole = LEAST_LAYER * np.sum([variances[term] for term in image], axis=0)
-    variances = variances | {term: variances[term] + whole for term in image} | evidence.held
+    variances = variances | {term: variances[term] + whole for term in image}
     scatter = evidence.floor + sum(
         value[0, 0] * term.scatter**2 for term, value in variances.items() if term.scatter is not None
     )

@@ -147,8 +147,6 @@ class Evidence:
         )
         self.count = min(len(self.frames), 10.0)
         """The effective number of independent frames."""
-        self.held: Variances = {}
-        """The terms of the covariance that are not estimated."""
         self.terms: list[Term] = []
         """The terms that the groups have stacked."""
 
@@ -180,11 +178,11 @@ class Evidence:
             whole[..., group.rows] = part
         return total(self.comm, whole)
 
-    def maximise(self, start: Variances, kept: Variances | None = None) -> "Point":
-        """Maximise the marginal likelihood from a start, beside terms that are `kept` as they are."""
-        return evidence.climb(self.point(start, kept or {}), near=False, settled=self._settled)
+    def maximise(self, start: Variances, held: Variances) -> "Point":
+        """Maximise the marginal likelihood from a start, beside terms that are `held` as they are."""
+        return evidence.climb(self.point(start, held), near=False, settled=self._settled)
 
-    def point(self, variances: Variances, kept: Variances) -> "Point":
+    def point(self, variances: Variances, held: Variances) -> "Point":
         """Return the point at some variances, with equal weights along each one's axes and diagonals."""
         axes, weights, typical, ones = {}, [], [], np.ones(len(self.floor))
         for term, variance in variances.items():
@@ -200,7 +198,7 @@ class Evidence:
             weights += list(lengths**2 / len(own))
             usual = TYPICAL["%"] * PERCENT if term.typical is None else term.typical / units[0]
             typical += [usual**2] * len(fan)
-        return Point(np.array(typical), np.array(weights), self, axes, kept)
+        return Point(np.array(typical), np.array(weights), self, axes, held)
 
 
 class Covariance:
@@ -209,7 +207,7 @@ class Covariance:
     def __init__(self, given: Evidence, variances: Variances) -> None:
         self.inverses, self._given, self._volume = [], given, 0.0
         with agreed(given.comm):
-            factors = given.factors(variances | given.held)
+            factors = given.factors(variances)
             for group in given.groups:
                 covariance = group.summed(factors)
                 covariance[np.diag_indices_from(covariance)] += given.floor[group.rows]
@@ -252,14 +250,14 @@ class Point(evidence.Point):
 
     given: Evidence
     axes: dict[Term, np.ndarray]
-    kept: Variances
+    held: Variances
 
     def likelihood(self) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         given, ends = self.given, np.cumsum([len(each) for each in self.axes.values()], dtype=int)
         self.spans = {
             term: slice(end - len(v), end) for (term, v), end in zip(self.axes.items(), ends, strict=True)
         }
-        self.variances = self._variances(self.weights) | self.kept
+        self.variances = self._variances(self.weights) | self.held
         self.covariance = Covariance(given, self.variances)
         self.duals, count = self.covariance.solve(given.frames), len(self.weights)
         # Each weight's term, and how much of its axis each kind of channel sees.
@@ -282,7 +280,7 @@ class Point(evidence.Point):
         return given.count * self.covariance.cost(given.frames, self.duals), allowed, used, information
 
     def at(self, factors: np.ndarray) -> "Point":
-        return self.given.point(self._variances(self.weights * factors), self.kept)
+        return self.given.point(self._variances(self.weights * factors), self.held)
 
     def _variances(self, weights: np.ndarray) -> Variances:
         return {term: axes.T * weights[self.spans[term]] @ axes for term, axes in self.axes.items()}
