@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sparse
@@ -26,6 +27,9 @@ from fem_dot.physics.optics import Nodal, NodalMap
 from fem_dot.physics.protocol import Model
 from fem_dot.physics.sources import Sources
 from fem_dot.settings import Norm
+
+if TYPE_CHECKING:
+    from fem_dot.forward.problem import Forward
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,10 @@ class Measurements(ABC):
     def whole_derivative(self, readings: np.ndarray) -> sparse.sparray | LinearOperator:
         """Return the derivative of the data by the flattened readings of the detectors themselves."""
         return self.derivative(readings)
+
+    def readings_of(self, forward: Forward, values: Nodal) -> np.ndarray:
+        """Return a medium's readings in the quickest way, where no state is needed. Collective."""
+        return forward.solve(values).readings
 
     def experiments(self, readings: np.ndarray) -> np.ndarray:
         """Return a row for each experiment, with the weights of the sources' states in its state."""

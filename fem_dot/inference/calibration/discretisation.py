@@ -10,8 +10,6 @@ from fem_dot.errors import UnresolvedError
 from fem_dot.forward.problem import Forward, Solution
 from fem_dot.inference.misfit import Misfit
 from fem_dot.inference.setup import Setup
-from fem_dot.instruments.flight.cumulants import Flight
-from fem_dot.instruments.flight.transient import transforms_of
 from fem_dot.physics.diffusion import Diffusion
 from fem_dot.runtime import resources
 
@@ -79,9 +77,7 @@ def _from_the_next_degree(setup: Setup, solution: Solution) -> np.ndarray:
                 stack.callback(finer.close)
             else:
                 setup.finer = finer
-            if isinstance(measurements := setup.measurements, Flight):
-                readings = transforms_of(finer, solution.values, measurements.cumulants.rates)
-            else:
-                readings = finer.solve(solution.values).readings
+            measurements = setup.measurements
+            readings = measurements.readings_of(finer, solution.values)
             return measurements.wrap(measurements.predict(readings) - solution.predicted)
     return np.zeros_like(solution.predicted)

@@ -21,12 +21,15 @@ from fem_dot.data import CurveData, LightData, MomentData
 from fem_dot.errors import InputError
 from fem_dot.forward.measurements import with_values
 from fem_dot.forward.observations import Observations, left_out
+from fem_dot.forward.problem import Forward
 from fem_dot.geometry.surface import Surface
 from fem_dot.instruments.checks import checked_array
 from fem_dot.instruments.flight import laplace
 from fem_dot.instruments.flight.levelling import are_levelled, is_levelled
+from fem_dot.instruments.flight.transient import transforms_of
 from fem_dot.instruments.optical.light import Light
 from fem_dot.physics.diffusion import Diffusion
+from fem_dot.physics.optics import Nodal
 
 QUANTITIES = ("ln photons", "mean time (ns)", "variance (ns^2)", "third cumulant (ns^3)")
 PICOSECOND = 1e-3
@@ -122,6 +125,9 @@ class Flight[D: LightData](Light[D]):
         values = (self._mixtures / readings[self._index][:, None]).swapaxes(0, 1)
         columns = np.tile(np.ravel_multi_index(self._index, readings.shape).ravel(), count)
         return sparse.csr_array((values.ravel(), columns, count * np.arange(size + 1)), (size, readings.size))
+
+    def readings_of(self, forward: Forward, values: Nodal) -> np.ndarray:
+        return transforms_of(forward, values, self.cumulants.rates)
 
     def targets(self, readings: np.ndarray, scattered: np.ndarray) -> np.ndarray:
         changes = np.linalg.solve(self._mixtures, scattered.reshape(-1, len(self.rows)).T[..., None])[..., 0]
