@@ -173,7 +173,8 @@ class Moves:
         family, shapes, offers = self._family, fit.trial.parameters, []
         for number, shape in enumerate(shapes if len(self._unknowns.names) > 1 else ()):
             white = _white(fit, np.delete(fit.local.jacobian, (number + 1) * family.size - 1, axis=1))
-            footprint = family.summed([shape])[shape.field] / family.contrast(shape)
+            nodes, shares, _ = family.cover(shape, slopes=False)
+            footprint = np.bincount(nodes, shares, self._unknowns.layout.size)
             effects = self._effects(fit, np.eye(len(self._unknowns.names))[..., None] * footprint) @ white
             for field in (
                 {shape.partner} if shape.partner is not None else set(range(len(effects))) - {shape.field}
