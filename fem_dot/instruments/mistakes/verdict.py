@@ -6,7 +6,7 @@ from typing import Any
 from fem_dot.errors import Mistake
 
 MOST_DISTORTION = 100.0
-"""In %. A recording whose signal is distorted by more than itself has a fault, named or not."""
+"""In %. A measurement whose signal is distorted by more than itself has a fault, named or not."""
 CLEAR = 2.0
 """A region stands out if it is this many deviations from no change."""
 DOUBTFUL = 0.5
