@@ -41,7 +41,7 @@ class Solution:
     mesh_error: np.ndarray | None = None
     """The discretisation error, once asked for: the data of the next degree minus the predicted ones."""
     rough: tuple[list[Rough], list[Rough]] | None = None
-    """The states and adjoints in a reduced basis. They are otherwise empty, until the solution is refined."""
+    """The states and adjoints in a reduced basis. The lists above may be empty until it is refined."""
 
 
 def chain_rule(nodal_map: NodalMap, values: Nodal, name: str) -> dict[str, np.ndarray]:
@@ -95,13 +95,12 @@ class Forward:
         self.solves, self._eager = self.solves + 1, self._eager or ((adjoints or nearby) and self._refactors)
         if not nearby or (reduced := self._reduced(coefficients)) is None:
             return self._factored(values, coefficients, hold=nearby)
-        if self.acquisition.modes is None:
-            readings = cast(Solution, self._anchor).readings + reduced.change_of_readings()
-        else:
-            # The modes' adjoints cannot correct the reading of each detector.
-            readings = self._read(reduced.refined(0))
+        # The modes' adjoints cannot correct the reading of each detector.
+        states = [] if self.acquisition.modes is None else reduced.refined(0)
+        anchor = cast(Solution, self._anchor)
+        readings = self._read(states) if states else anchor.readings + reduced.change_of_readings()
         predicted, rough = self.measurements.predict(readings), (reduced.rough(0), reduced.rough(1))
-        return Solution(values, coefficients, [], readings, predicted, rough=rough)
+        return Solution(values, coefficients, states, readings, predicted, rough=rough)
 
     def refine(self, solution: Solution) -> Solution:
         """Give a rough solution its states and adjoints, and return it."""
@@ -110,7 +109,7 @@ class Forward:
                 exact = self._factored(solution.values, solution.coefficients, hold=True)
                 solution.states, solution.adjoints = exact.states, exact.adjoints
             else:
-                solution.states = reduced.refined(0)
+                solution.states = solution.states or reduced.refined(0)
                 solution.adjoints = [] if self.acquisition.reciprocal else reduced.refined(1)
             solution.rough = None
         return solution
@@ -129,7 +128,6 @@ class Forward:
 
     def jacobian(self, solution: Solution, names: Sequence[str], basis: np.ndarray) -> np.ndarray:
         """The derivatives of `basis @ data`: a row for each owned node and name, a column for each datum."""
-        self.refine(solution)
         pulled = self.measurements.derivative(solution.readings).T @ basis.T
         scale = self._scale(solution, self.nodes.global_size * len(names))
         pulled = np.ascontiguousarray(pulled * (scale or 1), np.float32 if scale else float)
