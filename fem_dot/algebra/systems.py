@@ -1,7 +1,7 @@
 """A matrix whose values change, with the solver that suits it, for the matrix and for its transpose."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -60,8 +60,8 @@ class System:
         self._guesses[role] = solver.solve(loads if transposed else signs * loads, self._guesses.get(role))
         return signs * self._guesses[role] if transposed else self._guesses[role]
 
-    def factor_each(self, values: Sequence[np.ndarray]) -> Replicas:
-        """Return a solver of several symmetric matrices of this pattern.
+    def factor_each(self, values: Sequence[np.ndarray]) -> None:
+        """Take up several symmetric matrices of this pattern, for `solve_each`.
 
         `values` holds each one's entries in this rank's rows. Call `factor` before the next `solve`.
         """
@@ -70,7 +70,10 @@ class System:
         self._several = self._several or Replicas(self.matrix, self._prefix, self._options)
         self._several.factor_each(values, symmetric=True, definite=self._definite)
         self.factorisations += 1
-        return self._several
+
+    def solve_each(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Solve under each of the matrices of `factor_each`, for its own loads."""
+        return cast(Replicas, self._several).solve_each(loads)
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as much as a factorisation, or 0 if there is none."""

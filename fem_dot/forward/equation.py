@@ -12,9 +12,10 @@ from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix, local_vector
 from fem_dot.algebra.linear import LinearSolver, Options, multiply
-from fem_dot.algebra.replicas import Replicas, is_dealt
+from fem_dot.algebra.replicas import is_dealt
 from fem_dot.algebra.systems import Strategy, System, TriangularSystem
 from fem_dot.forward.linear_tensors import LinearTensors, has_closed_form
+from fem_dot.forward.quadrature import pinned, quadrature_degrees
 from fem_dot.physics.diffusion import H1Block
 from fem_dot.physics.protocol import Model
 from fem_dot.physics.sources import Sources
@@ -69,13 +70,12 @@ class Equation:
         self._solver: System | TriangularSystem | None = None
         self._held: Sequence[Mapping[str, np.ndarray]] = ()
         """The coefficients of the operators that are factored."""
-        self._several: Replicas | None = None
 
     def update(self, values: Mapping[str, np.ndarray]) -> None:
         """Factor the operator for these coefficients, unless they are the object it was last given."""
         if len(self._held) == 1 and values is self._held[0]:
             return
-        self._held, self._several = (), None
+        self._held = ()
         matrix = self._assemble(values)
         self._lifted = None if self._lifts is None else multiply(matrix, self._lifts)
         if self._lifts is not None or self._ground is not None:
@@ -103,9 +103,9 @@ class Equation:
             loads = np.hstack([self._owned_loads(), *others])
             for batch in batched(operators, len(operators) if hold else size):
                 self._held, values = (), [self._assemble(each).getValuesCSR()[2] for each in batch]
-                self._several = cast(System, self._solver).factor_each(values)
+                (system := cast(System, self._solver)).factor_each(values)
                 self._held = batch if hold else ()
-                for found in self._several.solve_each([loads] * len(batch)):
+                for found in system.solve_each([loads] * len(batch)):
                     state, adjoint = np.hsplit(found, [self.sources.count])
                     states.append(self.layout.extended(state))
                     adjoints += [self.layout.extended(adjoint)] if others else []
@@ -148,9 +148,9 @@ class Equation:
 
     def held_responses(self, loads: Sequence[np.ndarray], *, transposed: bool = False) -> list[np.ndarray]:
         """Do as `responses` does under each operator that is held, with loads of its own."""
-        if self._several is None:
+        if len(loads) == 1:
             return [self.layout.extended(self._solve(loads[0], "responses", transposed=transposed))]
-        return [self.layout.extended(each) for each in self._several.solve_each(loads)]
+        return [self.layout.extended(each) for each in cast(System, self._solver).solve_each(loads)]
 
     def linear_tensors(self) -> LinearTensors | None:
         """Return the operator's derivatives if they have a closed form. They then assemble its changes."""
@@ -297,25 +297,3 @@ class Equation:
             return np.flatnonzero(fixed), solver.solve(loads * fixed[:, None])
         finally:
             solver.close()
-
-
-def quadrature_degrees(form: ufl.Form) -> dict[str, int]:
-    """Return the quadrature degree that UFL estimates for each type of integral in a form."""
-    degrees: dict[str, int] = {}
-    for integral in ufl.algorithms.expand_derivatives(form).integrals():
-        kind, degree = integral.integral_type(), ufl.algorithms.estimate_total_polynomial_degree(integral)
-        degrees[kind] = max(degrees.get(kind, 0), degree)
-    return degrees
-
-
-def pinned(form: ufl.Form, degrees: Mapping[str, int]) -> ufl.Form:
-    """Return the form with its quadrature degrees stated.
-
-    The derivative of a form in 1 / q is exact only under the form's own quadrature rule.
-    """
-    return ufl.Form(
-        [
-            each.reconstruct(metadata={"quadrature_degree": degrees[each.integral_type()], **each.metadata()})
-            for each in form.integrals()
-        ]
-    )

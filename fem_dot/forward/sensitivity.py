@@ -16,7 +16,8 @@ import ufl
 from dolfinx import fem, la
 
 from fem_dot.algebra.layout import cell_dofs, incidence, local_matrix, local_size
-from fem_dot.forward.equation import Equation, pinned
+from fem_dot.forward.equation import Equation
+from fem_dot.forward.quadrature import pinned
 from fem_dot.physics.protocol import Expr
 from fem_dot.runtime.dolfinx_private import serial_matrix, serial_space
 

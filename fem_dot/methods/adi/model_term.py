@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from fem_dot.algebra.layout import local_vector
-from fem_dot.forward.equation import pinned, quadrature_degrees
 from fem_dot.forward.problem import chain_rule
+from fem_dot.forward.quadrature import pinned, quadrature_degrees
 from fem_dot.inference.setup import Setup
 from fem_dot.inference.unknowns import Unknowns
 from fem_dot.physics.optics import Nodal
