@@ -1,9 +1,13 @@
 """Distributed vectors are NumPy arrays with a row for each local degree of freedom, owned ones first."""
 
+from functools import cached_property
+from math import prod
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sparse
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 
@@ -39,6 +43,17 @@ def local_size(space: fem.FunctionSpace) -> int:
     return (layout.size_local + layout.num_ghosts) * space.dofmap.index_map_bs
 
 
+class _Rows(NamedTuple):
+    """Local rows in the order of the ranks that they go to or come from, and how many each rank has."""
+
+    rows: np.ndarray
+    counts: np.ndarray
+
+    @staticmethod
+    def of(parts: list[np.ndarray]) -> "_Rows":
+        return _Rows(np.concatenate(parts), np.array([len(each) for each in parts]))
+
+
 class Layout:
     """The distribution of a function space over the ranks. Its methods are collective."""
 
@@ -53,27 +68,37 @@ class Layout:
 
     def extended(self, owned: np.ndarray) -> np.ndarray:
         """Return the owned rows followed by their ghosts, which is a forward scatter."""
-        if self.comm.size == 1 or 0 in owned.shape[1:]:
-            return owned if self.comm.size == 1 else np.zeros((self.size, *owned.shape[1:]))
-        vector = la.vector(self._map, self._block * int(np.prod(owned.shape[1:])))
-        rows = vector.array.reshape(self.size, *owned.shape[1:])
+        if self.comm.size == 1:
+            return owned
+        ghosts, shared = self._halo
+        rows = np.empty((self.size, *owned.shape[1:]))
         rows[: self.owned] = owned
-        vector.scatter_forward()
+        rows[ghosts.rows] = self._swapped(rows, shared, ghosts)
         return rows
 
     def summed(self, local: np.ndarray) -> np.ndarray:
         """Return the owned rows with other ranks' ghosts added: a reverse scatter. It overwrites `local`."""
         if self.comm.size == 1:
             return local
-        # Only ghost rows travel, so a large block needs no second copy.
-        owners, starts = self._map.owners, self.comm.allgather(self._map.local_range[0] * self._block)
-        outgoing = []
-        for rank, start in enumerate(starts):
-            rows = self.owned + np.flatnonzero(np.repeat(owners, self._block) == rank)
-            outgoing.append((self.global_indices[rows] - start, local[rows]))
-        for rows, values in self.comm.alltoall(outgoing):
-            local[rows] += values
+        ghosts, shared = self._halo
+        np.add.at(local, shared.rows, self._swapped(local, ghosts, shared))
         return local[: self.owned]
+
+    @cached_property
+    def _halo(self) -> tuple[_Rows, _Rows]:
+        """The ghost rows by their owners, and the owned rows by the ranks that hold them as ghosts."""
+        owners = np.repeat(self._map.owners, self._block)
+        ghosts = [self.owned + np.flatnonzero(owners == rank) for rank in range(self.comm.size)]
+        wanted = self.comm.alltoall([self.global_indices[each] for each in ghosts])
+        return _Rows.of(ghosts), _Rows.of([each - self._map.local_range[0] * self._block for each in wanted])
+
+    def _swapped(self, array: np.ndarray, sent: _Rows, received: _Rows) -> np.ndarray:
+        """Send some rows of any width, and return those that arrive. DOLFINx would plan each width anew."""
+        width, arrived = prod(array.shape[1:]), np.empty((len(received.rows), *array.shape[1:]), array.dtype)
+        self.comm.Alltoallv(
+            [np.ascontiguousarray(array[sent.rows]), width * sent.counts], [arrived, width * received.counts]
+        )
+        return arrived
 
     def matrix(self, local: sparse.sparray, fields: int = 1) -> PETSc.Mat:
         """Return the sum over ranks of local matrices, with `fields` consecutive unknowns for each dof."""
