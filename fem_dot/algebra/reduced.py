@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from fem_dot.algebra.layout import Layout
-from fem_dot.runtime.parallel import total
+from fem_dot.runtime.parallel import total, totals
 
 # The bound on a solution's error in the changed rows, as a share of its change there. The error itself is
 # several times smaller, so readings are off by about 1e-4 of their change or less.
@@ -173,14 +173,19 @@ class ReducedBasis:
     def _fit(self) -> np.ndarray | None:
         """Solve in the basis. Return the residuals over their tolerance, or None if all are within it."""
         changed, comm = self._changed, self._comm
+        systems, parts = [], []
         for each in self._responses:
             change = self._changes[each.number].T if each.sides[0] else self._changes[each.number]
-            tests = self._tests(trials := each.on(changed), changed)
-            forcing = -(change @ np.hstack([self._known[side][each.number][changed] for side in each.sides]))
-            matrix = each.gram + total(comm, tests @ (change @ trials))
-            each.weights = np.linalg.solve(matrix, total(comm, tests @ forcing))
-            each.scattered = trials @ each.weights
-            each.source = forcing - change @ each.scattered
+            known = [self._known[side][each.number][changed] for side in each.sides]
+            moved = change @ np.hstack([trials := each.on(changed), *known])
+            systems.append(self._tests(trials, changed) @ moved)
+            parts.append((trials, *np.hsplit(moved, [trials.shape[1]])))
+        for each, system, (trials, moved, forcing) in zip(
+            self._responses, totals(comm, systems), parts, strict=True
+        ):
+            matrix, loads = np.hsplit(system, [len(system)])
+            each.weights = np.linalg.solve(each.gram + matrix, -loads)
+            each.scattered, each.source = trials @ each.weights, -forcing - moved @ each.weights
         weights, scattered, source = (
             np.hstack([getattr(each, part) for each in self._responses])
             for part in ("weights", "scattered", "source")

@@ -5,6 +5,7 @@ matrices are dealt out to the ranks in turn. Assembly and the solutions stay dis
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +16,11 @@ from fem_dot.runtime.parallel import agreed
 
 # Below this many rows, the messages of a distributed solve cost more than its arithmetic.
 SMALL = 20_000
+# Shared factors are found sooner, but PETSc then spends twice a solve's arithmetic on sorting its solutions
+# back to their owners. So whole factors are quicker until the ranks' copies have this many rows together.
+ALL_RANKS = 130_000
+# Entries of the whole solutions that a rank holds at a time.
+ENTRIES = 2**21
 
 
 class Replicas:
@@ -53,20 +59,33 @@ class Replicas:
         return self.solve_each([loads])[0]
 
     def solve_each(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Solve under each of the matrices of `factor_each`, for its own loads."""
-        size, count = self._comm.size, self._count
+        """Solve under each of the matrices of `factor_each`, for its own loads, which are equally many."""
+        found, size, count = [np.empty(each.shape) for each in loads], self._comm.size, self._count
         teams = [range(k % size, size, count) for k in range(count)]
-        shares = [np.array_split(each, len(team), axis=1) for each, team in zip(loads, teams, strict=True)]
-        parts = self._exchanged(
-            [[shares[k][rank // count] for k in self._held(rank)] for rank in range(size)]
-        )
+        step = max(ENTRIES // self.matrix.getSize()[0], 1) * len(teams[-1])
+        for start in range(0, loads[0].shape[1], step):
+            asked, answers = (
+                [
+                    np.array_split(each[:, start : start + step], len(team), 1)
+                    for each, team in zip(side, teams, strict=True)
+                ]
+                for side in (loads, found)
+            )
+            places = [[(k, rank // count) for k in self._held(rank)] for rank in range(size)]
+            parts = self._solved([[asked[k][share] for k, share in each] for each in places])
+            for (k, share), part in zip(chain(*places), chain(*parts), strict=True):
+                answers[k][share][:] = part
+        return found
+
+    def _solved(self, outgoing: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+        """Send each rank loads for each of its matrices, and return this rank's rows of their solutions."""
+        parts = self._exchanged(outgoing)
         with agreed(self._comm):
             found = [
                 np.split(solver.solve(np.vstack(pieces)), self._ends)
                 for (_, solver), pieces in zip(self._solvers, zip(*parts, strict=True), strict=False)
             ]
-        parts = self._exchanged([list(each) for each in zip(*found, strict=True)])
-        return [np.hstack([parts[rank][k // size] for rank in team]) for k, team in enumerate(teams)]
+        return self._exchanged([list(each) for each in zip(*found, strict=True)])
 
     def worth(self) -> float:
         """Return how many right-hand sides cost as many operations as the factorisation."""
@@ -90,12 +109,16 @@ class Replicas:
         return entries, LinearSolver(whole, *self._settings)
 
     def _exchanged[T](self, outgoing: list[T]) -> list[T]:
-        return outgoing if self._comm.size == 1 else self._comm.alltoall(outgoing)
+        # A rank's own part needs no pickling.
+        rank = self._comm.rank
+        incoming = self._comm.alltoall([*outgoing[:rank], None, *outgoing[rank + 1 :]])
+        incoming[rank] = outgoing[rank]
+        return incoming
 
 
 def is_dealt(comm: MPI.Comm, rows: int) -> bool:
     """Say whether each of several ranks factors a whole system of this size."""
-    return comm.size > 1 and rows < SMALL
+    return comm.size > 1 and rows < max(SMALL, ALL_RANKS / comm.size)
 
 
 def direct_solver(matrix: PETSc.Mat, prefix: str, options: Options = DIRECT) -> LinearSolver | Replicas:

@@ -73,6 +73,13 @@ def total(comm: MPI.Comm, local: Any) -> Any:
     return buffer[()]
 
 
+def totals(comm: MPI.Comm, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return each array's sum over ranks. The ranks wait for each other once, not once for each."""
+    flat = total(comm, np.concatenate([each.ravel() for each in arrays]))
+    parts = np.split(flat, np.cumsum([each.size for each in arrays])[:-1])
+    return [part.reshape(each.shape) for part, each in zip(parts, arrays, strict=True)]
+
+
 def largest(comm: MPI.Comm, values: np.ndarray, initial: float = -np.inf) -> float:
     """Return the maximum of an array that is spread over the ranks, some of which may hold none of it."""
     return comm.allreduce(float(np.max(values, initial=initial)), MPI.MAX)

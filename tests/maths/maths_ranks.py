@@ -122,7 +122,7 @@ def three(comm):
     }
     # Four operators are dealt out to three ranks in two rounds, and two operators share them.
     found["dealt"] = products(*case("curves", comm)) + products(*case("spectral", comm))
-    with patch("fem_dot.algebra.replicas.SMALL", 0):
+    with patch.multiple("fem_dot.algebra.replicas", SMALL=0, ALL_RANKS=0):
         found["split"] = products(*case("spectral", comm)) + products(*case("fluorescence", comm))
     mesh, data, background = case("curves", comm)
     found["curves"] = [
@@ -178,7 +178,7 @@ def refusals(comm):
 def nearby(comm):
     with costly():
         found = {kind: local_changes(comm, kind) for kind in ("electrodes", "curves", "cauchy")}
-        with patch("fem_dot.algebra.replicas.SMALL", 0):
+        with patch.multiple("fem_dot.algebra.replicas", SMALL=0, ALL_RANKS=0):
             return found | {
                 f"split {kind}": local_changes(comm, kind) for kind in ("fluorescence", "spectral")
             }
