@@ -17,7 +17,9 @@ def run(bench: Bench) -> None:
     for name, path in OUTSIDE.items():
         if (bench.shared / path).exists():
             jobs[name] = bench.job(name, anchored(bench.shared / path))
-    jobs["whole head"] = recordings.head_job(bench, "cap")[0]
+    jobs["whole head"] = head = recordings.head_job(bench, "cap")[0]
+    jobs["the same head again"] = replace(head, meshes=bench.folder / "meshes")
+    measure(jobs["the same head again"])
     for name, job in jobs.items():
         variants = {"one": job, "two": replace(job, ranks=2)}
         if bench.release_python:

@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-LONG_RUN_SECONDS = 30.0
-"""A run this long is not repeated: neither a cold cache nor timing noise is a large share of it."""
 YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
 """MPICH waits by spinning, which starves the other ranks when they outnumber the cores."""
 
@@ -31,6 +29,8 @@ class Job:
     folder: Path
     ranks: int = 1
     python: str = sys.executable
+    meshes: Path | None = None
+    """A folder for the cache of heads' meshes. Without one, every run meshes anew."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ def cores() -> int:
 
 def measure(job: Job) -> Run:
     launcher, variables = [], environment() | (YIELDING if job.ranks > cores() else {})
+    variables["FEM_DOT_MESH_CACHE"] = str(job.meshes or "")
     if job.ranks > 1:
         path = os.pathsep.join([str(Path(job.python).parent), os.environ["PATH"]])
         launcher = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(job.ranks)]
@@ -102,6 +103,5 @@ def best_of[Key](jobs: dict[Key, Job], repeats: int) -> dict[Key, Run]:
     best = {key: measure(job) for key, job in jobs.items()}
     for _ in range(repeats - 1):
         for key, job in jobs.items():
-            if best[key].seconds < LONG_RUN_SECONDS:
-                best[key] = min(best[key], measure(job), key=lambda run: run.seconds)
+            best[key] = min(best[key], measure(job), key=lambda run: run.seconds)
     return best

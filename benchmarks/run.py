@@ -86,7 +86,7 @@ def parse() -> argparse.Namespace:
     add, names = parser.add_argument, [*SECTIONS, *GROUPS]
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(names)}. Default: all, on fewer bodies")
     add("-o", "--output", type=Path, default=Path("out/benchmarks"), help="folder for results and pictures")
-    add("--repeats", type=positive, default=3, help="of each short run; the fastest counts. Default 3")
+    add("--repeats", type=positive, default=3, help="of each timed run; the fastest counts. Default 3")
     add("--cells", type=positive, help="cells a side in the sections on the unit square")
     add("--count", type=positive, help="phantoms of each family")
     add("--quick", action="store_true", help="small sizes, only to see that a section runs")

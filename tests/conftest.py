@@ -19,6 +19,14 @@ def pytest_configure():
         os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: count])
 
 
+@pytest.fixture(scope="session", autouse=True)
+def mesh_cache(tmp_path_factory):
+    """The tests neither read the user's cache of meshes nor push anything out of it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FEM_DOT_MESH_CACHE", str(tmp_path_factory.mktemp("meshes")))
+        yield
+
+
 class Sets(Path):
     """This folder holds sets of outside data. A test skips if it asks for a set that is not there.
 

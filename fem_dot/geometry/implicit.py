@@ -6,7 +6,7 @@ depth is negative outside the body. Nothing here communicates.
 
 import tempfile
 from collections.abc import Callable
-from contextlib import chdir
+from contextlib import chdir, suppress
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from fem_dot.errors import InputError, NumericalError
+from fem_dot.runtime.mesh_cache import cached
 
 type Depth = Callable[[np.ndarray], np.ndarray]
 
@@ -29,8 +30,6 @@ LARGEST_CELL = 0.6
 
 def mesh_under(depth: Depth, paths: np.ndarray, cell_size: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the points and tetrahedra of the body within reach of the points `paths`, in one piece."""
-    import tetgen
-
     paths = _joined(paths)
     low = paths.min(axis=0) - REACH_MM - 2 * cell_size
     counts = np.ceil((paths.max(axis=0) + REACH_MM + 2 * cell_size - low) / cell_size)
@@ -51,16 +50,24 @@ def mesh_under(depth: Depth, paths: np.ndarray, cell_size: float) -> tuple[np.nd
     vertices, triangles = _boundary(level)
     # Relaxation can fold a thin part, such as an ear, which the boundary of marching cubes never does.
     for points in (_relaxed(vertices, triangles, level), vertices):
-        try:
-            # TetGen leaves files in the working folder when it fails.
-            with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-                nodes, cells, *_ = tetgen.TetGen(points, triangles).tetrahedralize(
-                    nobisect=True, minratio=1.4, fixedvolume=True, maxvolume=LARGEST_CELL, steinerleft=-1
-                )
-        except RuntimeError:
-            continue
-        return low + cell_size * nodes, cells
+        with suppress(RuntimeError):
+            nodes, cells = _filled(points, triangles)
+            return low + cell_size * nodes, cells
     raise NumericalError("TetGen could not mesh the body; try another [mesh] cell_size")
+
+
+def _filled(points: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and tetrahedra within a closed surface, from the cache if they are there."""
+    import tetgen
+
+    options = dict(nobisect=True, minratio=1.4, fixedvolume=True, maxvolume=LARGEST_CELL, steinerleft=-1)
+
+    def make() -> tuple[np.ndarray, np.ndarray]:
+        # TetGen leaves files in the working folder when it fails.
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            return tetgen.TetGen(points, triangles).tetrahedralize(**options)[:2]
+
+    return cached(make, points.tobytes(), triangles.tobytes(), f"{tetgen.__version__} {options}".encode())
 
 
 def _joined(points: np.ndarray) -> np.ndarray:
