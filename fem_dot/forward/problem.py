@@ -126,12 +126,17 @@ class Forward:
                 solution.adjoints.insert(0, self.equation.adjoints(self.detectors))
         return solution.adjoints
 
-    def jacobian(self, solution: Solution, names: Sequence[str], basis: np.ndarray) -> np.ndarray:
-        """The derivatives of `basis @ data`: a row for each owned node and name, a column for each datum."""
+    def jacobian(
+        self, solution: Solution, names: Sequence[str], basis: np.ndarray, *, compact: bool = False
+    ) -> np.ndarray:
+        """The derivatives of `basis @ data`: a row for each owned node and name, a column for each datum.
+
+        A large one is found in single precision, and with `compact` it is stored so too.
+        """
         pulled = self.measurements.derivative(solution.readings).T @ basis.T
         scale = self._scale(solution, self.nodes.global_size * len(names))
         pulled = np.ascontiguousarray(pulled * (scale or 1), np.float32 if scale else float)
-        rows = np.zeros((self.nodes.size, len(names), len(basis)))
+        rows = np.zeros((self.nodes.size, len(names), len(basis)), pulled.dtype if compact else float)
         for readings, k, nodes, block in self._blocks(solution, names, scale=scale):
             rows[nodes[0] : nodes[-1] + 1, k] += block @ pulled[readings]
         return self.nodes.summed(rows).reshape(-1, len(basis))

@@ -1,4 +1,10 @@
-"""Norms, correlations and whitenings of the distributed Jacobian's columns."""
+"""Products, norms, correlations and whitenings of the distributed Jacobian's columns.
+
+A large Jacobian is stored in single precision. A product with it has the precision of the other factor, and
+takes a few rows at a time, since NumPy would otherwise convert a whole copy.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -14,12 +20,22 @@ ALIKE = 1e-4
 
 def column_norms(jacobian: np.ndarray) -> np.ndarray:
     """Return the norm of each unknown's column, which the array holds as a row."""
-    return np.maximum(np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian), dtype=float), 1e-150)
+    return np.concatenate([_norms(rows.astype(float, copy=False)) for rows in _chunks(jacobian)])
+
+
+def products(jacobian: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Return the product of each unknown's column with the data."""
+    return np.concatenate([rows @ data for rows in _chunks(jacobian)])
+
+
+def signal(comm: MPI.Comm, jacobian: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the sum of the columns, each times its unknown's x. Collective."""
+    return total(comm, sum(x[rows] @ jacobian[rows] for rows in _chunks(np.flatnonzero(x))))
 
 
 def strongest(comm: MPI.Comm, jacobian: np.ndarray, data: np.ndarray) -> float:
     """Return the largest correlation of whitened data with a normalised column. Collective."""
-    return largest(comm, np.abs(jacobian @ data) / column_norms(jacobian), 0)
+    return largest(comm, np.abs(products(jacobian, data)) / column_norms(jacobian), 0)
 
 
 def even_variances(comm: MPI.Comm, jacobian: np.ndarray, mass: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -39,11 +55,9 @@ def turned(comm: MPI.Comm, jacobian: np.ndarray, norms: np.ndarray, axes: np.nda
 
 def signal_covariance(comm: MPI.Comm, jacobian: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return J diag(variances) J^T. Collective."""
-    covariance, support = np.zeros((jacobian.shape[1],) * 2), np.flatnonzero(variances)
-    for start in range(0, len(support), CHUNK):
-        rows = support[start : start + CHUNK]
-        scaled = jacobian[rows]
-        scaled *= np.sqrt(variances[rows, None]).astype(scaled.dtype)
+    covariance = np.zeros((jacobian.shape[1],) * 2)
+    for rows in _chunks(np.flatnonzero(variances)):
+        scaled = jacobian[rows] * np.sqrt(variances[rows, None])
         covariance += scaled.T @ scaled
     return total(comm, covariance)
 
@@ -56,7 +70,7 @@ def whitening(comm: MPI.Comm, jacobian: np.ndarray, variances: np.ndarray, noise
 
 def whitened_norms(jacobian: np.ndarray, white: np.ndarray) -> np.ndarray:
     """Return sqrt(j^T W W^T j) for each unknown's column j."""
-    if jacobian.size > LARGE and white.shape[1] == len(white) and jacobian.dtype == float:
+    if jacobian.size > LARGE and white.shape[1] == len(white) and white.dtype == float:
         # Most whitenings only discount a few directions, so it is quicker to take those off the plain norm.
         squares, axes = np.linalg.eigh(white @ white.T)
         lower = squares < (1 - ALIKE) * squares[-1]
@@ -64,8 +78,13 @@ def whitened_norms(jacobian: np.ndarray, white: np.ndarray) -> np.ndarray:
             whole = squares[-1] * column_norms(jacobian) ** 2
             lost = whitened_norms(jacobian, axes[:, lower] * np.sqrt(squares[-1] - squares[lower])) ** 2
             return np.sqrt(np.maximum(whole - lost, max(squares[0] / squares[-1], 1e-15) * whole))
-    white = white.astype(jacobian.dtype)
-    parts = [
-        column_norms(jacobian[start : start + CHUNK] @ white) for start in range(0, len(jacobian), CHUNK)
-    ]
-    return np.concatenate([np.zeros(0), *parts])
+    return np.concatenate([_norms(rows @ white) for rows in _chunks(jacobian)])
+
+
+def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield runs of rows. A rank that has none gets one empty run."""
+    return (array[start : start + CHUNK] for start in range(0, len(array) or 1, CHUNK))
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    return np.maximum(np.sqrt(np.einsum("ij,ij->i", rows, rows), dtype=float), 1e-150)

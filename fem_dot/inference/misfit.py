@@ -47,7 +47,11 @@ class Cache:
         """Return the derivatives of `basis @ data`, with a row for each unknown. Collective."""
         if self._jacobian is None or self._jacobian[0] is not solution or self._jacobian[1] is not basis:
             self.release()
-            self._jacobian = solution, basis, self.forward.jacobian(solution, self._names, basis)
+            self._jacobian = (
+                solution,
+                basis,
+                self.forward.jacobian(solution, self._names, basis, compact=True),
+            )
         return self._jacobian[2]
 
     def slopes(
@@ -110,7 +114,7 @@ class Misfit:
             return self.likelihood.linearisation.background, self.likelihood.scattered, np.inf
 
     def jacobian(self, solution: Solution) -> np.ndarray:
-        """Return the derivatives of the whitened prediction, with a row for each unknown."""
+        """Return the derivatives of the whitened prediction, with a row for each unknown. See `columns`."""
         return self.cache.jacobian(solution, self.likelihood.basis)
 
     def along(self, solution: Solution, field: int, changes: sparse.sparray) -> np.ndarray:

@@ -12,6 +12,7 @@ in proportion to its last correlation, which sharpens the product where the incl
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.spatial import KDTree
 
 from fem_dot.forward.measurements import Measurements
@@ -103,8 +104,10 @@ def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray, 
     variances = variances * norms**2
     signals, alive = np.zeros(len(norms)), np.arange(len(norms))
     for _ in range(ROUNDS):
-        white = columns.whitening(comm, jacobian, variances, noise)
-        correlations, focused_norms = _correlations(jacobian, white, data, (box[0][alive], box[1][alive]))
+        white = columns.whitening(comm, jacobian, variances.astype(jacobian.dtype), noise)
+        correlations, focused_norms = _correlations(
+            jacobian, white, data, (box[0][alive], box[1][alive]), jacobian.dtype
+        )
         signals[alive] = variances * correlations * focused_norms / unknowns.mass[alive]
         variances = variances * np.abs(correlations)
         variances *= data @ data / max(total(comm, variances.sum()), 1e-300)
@@ -117,11 +120,15 @@ def refocused_index(unknowns: Unknowns, jacobian: np.ndarray, data: np.ndarray, 
 
 
 def _correlations(
-    jacobian: np.ndarray, white: np.ndarray, data: np.ndarray, box: tuple[np.ndarray, np.ndarray]
+    jacobian: np.ndarray,
+    white: np.ndarray,
+    data: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    precision: DTypeLike = float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the data's product with each normalised column, and the columns' norms, in the product W W^T."""
-    norms = columns.whitened_norms(jacobian, white)
-    correlations = jacobian @ (white @ (data @ white)).astype(jacobian.dtype) / norms
+    norms = columns.whitened_norms(jacobian, white.astype(precision))
+    correlations = columns.products(jacobian, (white @ (data @ white)).astype(precision)) / norms
     # A change that the bounds forbid is no evidence of an inclusion.
     return correlations * np.where(correlations > 0, box[1] > 0, box[0] < 0), norms
 
@@ -138,7 +145,8 @@ def _fitted(
     """Return the shape times each coefficient's best positive factor, and what that leaves of the data."""
     owner = np.arange(len(shape)) % len(unknowns.names)
     parts = np.array([shape * (owner == k) for k in range(len(unknowns.names))])
-    effects, useful = total(unknowns.comm, parts @ jacobian), np.ones(len(parts), bool)
+    effects = np.array([columns.signal(unknowns.comm, jacobian, part) for part in parts])
+    useful = np.ones(len(parts), bool)
     while (scales := np.linalg.lstsq(effects.T * useful, data)[0] * useful).min() < 0:
         useful[scales.argmin()] = False
     return scales @ parts, data - scales @ effects

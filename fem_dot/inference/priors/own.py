@@ -6,13 +6,14 @@ import numpy as np
 import scipy.sparse as sparse
 
 from fem_dot.errors import InputError
+from fem_dot.inference.columns import signal
 from fem_dot.inference.gauss_newton import Fit, GaussianModel, Stop, Trial, minimise
 from fem_dot.inference.misfit import Misfit
 from fem_dot.inference.priors.base import Image, Laplace, Task, laplace_draw
 from fem_dot.inference.priors.smooth import weigh
 from fem_dot.inference.progress.records import ITERATION_LIMIT, SETTLED, STALLED
 from fem_dot.prior import Prior
-from fem_dot.runtime.parallel import agreed, total
+from fem_dot.runtime.parallel import agreed
 
 # Draws from the prior that are compared with the data to first order, and the best of them that are fitted.
 DRAWS, STARTS = 200, 3
@@ -96,7 +97,7 @@ class _Parameters:
             [np.zeros(self.prior.size), np.random.default_rng(0).standard_normal((DRAWS, self.prior.size))]
         )
         jacobian = self.base.jacobian(likelihood.linearisation.background)
-        signals = total(self._unknowns.comm, np.array([self.x(z) @ jacobian for z in draws]))
+        signals = np.array([signal(self._unknowns.comm, jacobian, self.x(z)) for z in draws])
         matches = signals @ likelihood.scattered / np.maximum(np.linalg.norm(signals, axis=1), 1e-300)
         return draws[np.append(0, 1 + np.argsort(-matches[1:].round(6), kind="stable")[:STARTS])]
 

@@ -148,7 +148,10 @@ class LocalPosterior:
 
         # A point of about the same strength is tried at every node, in every coefficient.
         norms, precision = self._norms_beyond(others, jacobian)
-        products, visible = jacobian @ (precision @ data), segment.strength * norms / unknowns.mass
+        products, visible = (
+            columns.products(jacobian, precision @ data),
+            segment.strength * norms / unknowns.mass,
+        )
         logarithms = (products / norms) ** 2 / (1 + visible**-2) / 2 - np.log1p(visible**2) / 2
         logarithms += np.log(unknowns.mass / unknowns.volume / count)
         logarithms[np.where(products > 0, self._box[1], self._box[0]) == 0] = -np.inf

@@ -145,10 +145,11 @@ def point_sources(
     probes, data = columns.turned(comm, probes, norms, axes), data @ axes
     sources, alive = np.zeros(len(norms)), np.arange(len(norms))
     for number in range(ROUNDS):
-        white = columns.whitening(comm, probes, variances, noise)
+        white = columns.whitening(comm, probes, variances.astype(probes.dtype), noise)
         products = probes @ (white @ (data @ white)).astype(probes.dtype)
         allowed = np.where(products > 0, box[1][alive] > 0, box[0][alive] < 0)
-        gains = np.abs(products) / np.hypot(columns.whitened_norms(probes, white), costs[alive])
+        lengths = columns.whitened_norms(probes, white.astype(probes.dtype))
+        gains = np.abs(products) / np.hypot(lengths, costs[alive])
         sources[alive] = variances * products * allowed
         variances = variances * gains ** (1 if number < PLAIN_ROUNDS else OVER_RELAXATION)
         variances *= np.where(allowed, 1, FORBIDDEN)

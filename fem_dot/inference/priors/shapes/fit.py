@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from fem_dot.inference.columns import signal
 from fem_dot.inference.gauss_newton import Fit, GaussianModel, Trial
 from fem_dot.inference.likelihood.residuals import ResidualCovariance
 from fem_dot.inference.misfit import Misfit
 from fem_dot.inference.priors.shapes.family import Shape, Shapes
-from fem_dot.runtime.parallel import total
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,9 @@ class LinearShapeParameters(ShapeParameters):
 
     def evaluate(self, parameters: list[Shape]) -> Trial[list[Shape]]:
         likelihood, x = self._misfit.likelihood, self._family.draw(parameters)
-        background, rows = likelihood.linearisation.background, np.flatnonzero(x)
-        signal = total(self._misfit.unknowns.comm, x[rows] @ self._misfit.jacobian(background)[rows])
-        residual, penalty = likelihood.scattered - signal, self._family.prior(parameters).value
+        background = likelihood.linearisation.background
+        linear = signal(self._misfit.unknowns.comm, self._misfit.jacobian(background), x)
+        residual, penalty = likelihood.scattered - linear, self._family.prior(parameters).value
         return Trial(parameters, background, residual, self.misfit(residual), penalty)
 
     def columns(self, trial: Trial[list[Shape]]) -> np.ndarray:

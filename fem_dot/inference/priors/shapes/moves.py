@@ -245,7 +245,7 @@ class Moves:
             _white(fit, fit.local.jacobian),
         )
         data, (lower, upper) = fit.trial.residual @ white, self._family.box
-        products = jacobian @ (white @ data)
+        products = columns.products(jacobian, white @ data)
         scores = np.abs(products) / np.hypot(
             columns.whitened_norms(jacobian, white), unknowns.mass / (LARGE * unknowns.volume)
         )

@@ -34,7 +34,7 @@ def fit_sparse(task: Task, misfit: Misfit) -> Image:
         x = np.clip(task.sampling.guess, *task.box(misfit))
         solution, residual = misfit.evaluate(x)
         jacobian = misfit.jacobian(solution)
-        data = residual + total(unknowns.comm, x @ jacobian)
+        data = residual + columns.signal(unknowns.comm, jacobian, x)
         state = NodalState(
             x=x,
             variances=columns.even_variances(unknowns.comm, jacobian, unknowns.mass, data),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_dot.inference.columns import signal
 from fem_dot.inference.gauss_newton import Trial
 from fem_dot.inference.misfit import Misfit
 from fem_dot.inference.priors.sparse import qstep
@@ -30,7 +31,7 @@ class NodalModel:
         return self._last - self._trial.parameters
 
     def effect(self, step: np.ndarray) -> np.ndarray:
-        return total(self._comm, step @ self._jacobian)
+        return signal(self._comm, self._jacobian, step)
 
     def stride(self, step: np.ndarray) -> float:
         return float(np.sqrt(total(self._comm, step @ step) / self._size))

@@ -9,12 +9,14 @@ search, and whose every evaluation is a problem of the first kind. All functions
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, LinearSolver, multiply
 from fem_dot.algebra.replicas import Replicas, direct_solver
+from fem_dot.inference.columns import products, signal
 from fem_dot.runtime.parallel import total
 
 PREFIX = "fem_dot_q_"
@@ -68,7 +70,7 @@ def minimise(
         return step
 
     def objective(x: np.ndarray) -> float:
-        return penalty.value(x) + np.sum((total(solver.comm, x @ jacobian) - data) ** 2) / 2
+        return penalty.value(x) + np.sum((signal(solver.comm, jacobian, x) - data) ** 2) / 2
 
     x, before = step.x, objective(start)
     for _ in range(MAX_TRIALS):
@@ -161,10 +163,7 @@ class _ActiveSet:
 
 def _dual_newton(solver: _ActiveSet, x: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Step:
     penalty, comm = solver.penalty, solver.comm
-
-    def fitted(x: np.ndarray) -> np.ndarray:
-        support = np.flatnonzero(x)
-        return total(comm, x[support] @ jacobian[support])
+    fitted = partial(signal, comm, jacobian)
 
     def newton(x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of the residual, and that of x, if the free set stays as it is (Woodbury)."""
@@ -181,7 +180,7 @@ def _dual_newton(solver: _ActiveSet, x: np.ndarray, jacobian: np.ndarray, data: 
     load = (penalty.linear - penalty.l1 * np.sign(x) - penalty.times(x))[free]
     base[free] += solver.solve(free, load[:, None])[:, 0]
     residual, change = newton(x, data - fitted(base))
-    b = penalty.linear + jacobian @ residual
+    b = penalty.linear + products(jacobian, residual)
     x = solver.descend(b, solver.project(base + change, np.sign(x))).x
     gradient = data - fitted(x) - residual
     for iteration in range(1, MAX_STEPS):
@@ -189,7 +188,7 @@ def _dual_newton(solver: _ActiveSet, x: np.ndarray, jacobian: np.ndarray, data: 
         if gradient @ gradient <= DUAL_GAP * (1 + residual @ residual):
             return Step(x, iteration, True)
         direction, change = newton(x, gradient)
-        pull, slope, signs = jacobian @ direction, gradient @ direction, np.sign(x)
+        pull, slope, signs = products(jacobian, direction), gradient @ direction, np.sign(x)
         low, high, length, trial = (0.0, slope, x), None, 1.0, solver.project(x + change, signs)
         for _ in range(MAX_TRIALS):
             trial = solver.descend(b + length * pull, trial).x
