@@ -23,7 +23,7 @@ from fem_dot.physics.diffusion import H1Block
 from fem_dot.physics.protocol import Model
 
 # The vertices' tensors are summed in so many runs. Each run saves memory, but clears a word for every pair.
-RUNS = 10
+RUNS = 16
 
 
 def has_closed_form(model: Model, space: fem.FunctionSpace) -> bool:
@@ -51,25 +51,26 @@ class LinearTensors:
         whole = (dim + 2) * (dim + 3)
         shares = np.array([0, 0, 0, whole] if model.lumped else [1, 2, 0, 6]) / (whole * (dim + 1))
         firsts = np.arange(size, dtype=np.int32).repeat(counts)
-        masses, diffusions, places = [np.zeros(0)], [np.zeros(0)], [firsts[:0]]
+        # A vertex pairs each neighbour with itself, and both ways with the vertex and across each face.
+        most, end = 3 * pairs.nnz + dim * (dim - 1) * cells.size, 0
+        self._mass, self._stiffness, self._places = (
+            np.empty(most, kind) for kind in (float, float, np.int32)
+        )
         for start in range(0, size, step := size // RUNS + 1):
             run = slice(start, start + step)
             sums = around[run] @ integrals
             sums.sort_indices()
             i = np.arange(size, dtype=np.int32)[run].repeat(np.diff(sums.indptr))
-            j, k = firsts.take(sums.indices), pairs.indices.take(sums.indices)
-            masses.append(sums.data.imag * shares.take((i == j).astype(np.int8) + (j == k) + (i == k)))
-            diffusions.append(sums.data.real.copy())
-            places.append(sums.indices)
-            rows = np.flatnonzero(np.diff(j, prepend=-1) | np.diff(i, prepend=-1))
+            j, k, new = firsts[sums.indices], pairs.indices[sums.indices], slice(end, end := end + sums.nnz)
+            self._mass[new] = sums.data.imag * shares[(i == j).astype(np.int8) + (j == k) + (i == k)]
+            self._stiffness[new], self._places[new] = sums.data.real, sums.indices
+            rows = np.flatnonzero(np.diff(j, prepend=np.int32(-1)) | np.diff(i, prepend=np.int32(-1)))
             lengths[run][filled[run]] = np.diff(rows, append=len(j))
         del integrals
-        self._mass, self._stiffness, self._places = map(np.concatenate, (masses, diffusions, places))
-        del masses, diffusions, places
+        for each in (self._mass, self._stiffness, self._places):
+            each.resize(end, refcheck=False)
         # SciPy would otherwise widen the column indices to the type of the row pointers.
-        starts = np.cumsum(
-            np.pad(lengths.ravel(), (1, 0)), dtype=np.int32 if len(self._mass) < 2**31 else np.int64
-        )
+        starts = np.cumsum(np.pad(lengths.ravel(), (1, 0)), dtype=np.int32 if end < 2**31 else np.int64)
         self._pattern = self._nodes[pairs.indices][self._places], starts
         self._ends = self._nodes[firsts], self._nodes[pairs.indices]
         """The state's two nodes of each pair."""
