@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_BYTES = -1, -3, 256 * 2**20
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+KEPT_BYTES, LARGEST_KEPT_BLOCK = 256 * 2**20, 24 * 2**20
 PATIENCE = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it takes them for stuck."""
 
@@ -127,11 +128,14 @@ def _uncollected() -> Iterator[None]:
 
 
 def _keep_freed_memory() -> None:
-    """Stop glibc handing large blocks back to the system: each step would fault their pages in again."""
+    """Stop glibc handing freed blocks back to the system: each step would fault their pages in again.
+
+    The largest still go back. They are few, and their holes would raise the peak.
+    """
     with suppress(OSError, AttributeError):
         set_option = ctypes.CDLL(None).mallopt
-        for option in (M_MMAP_THRESHOLD, M_TRIM_THRESHOLD):
-            set_option(option, KEPT_BYTES)
+        set_option(M_TRIM_THRESHOLD, KEPT_BYTES)
+        set_option(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK)
 
 
 def _launcher_rank() -> int:
