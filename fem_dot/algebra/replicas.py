@@ -20,7 +20,7 @@ SMALL = 20_000
 # back to their owners. So whole factors are quicker until the ranks' copies have this many rows together.
 ALL_RANKS = 130_000
 # Entries of the whole solutions that a rank holds at a time.
-ENTRIES = 2**21
+ENTRIES = 2**20
 
 
 class Replicas:

@@ -1,7 +1,6 @@
 """The `fem-dot` command: parse, call, and turn any failure into one message and an exit status."""
 
 import atexit
-import ctypes
 import gc
 import os
 import signal
@@ -17,6 +16,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from fem_dot.cli.arguments import parser
 from fem_dot.errors import InputError, NumericalError
 from fem_dot.runtime.backend import require
+from fem_dot.runtime.heap import keep_freed_memory
 from fem_dot.runtime.termination import prompt_termination
 from fem_dot.runtime.threads import RANK_VARIABLES, limit_threads
 
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-KEPT_BYTES, LARGEST_KEPT_BLOCK = 256 * 2**20, 24 * 2**20
 PATIENCE = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it takes them for stuck."""
 
@@ -33,7 +31,7 @@ PATIENCE = 5.0
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, on every rank. Return the exit status."""
     limit_threads(os.environ)
-    _keep_freed_memory()
+    keep_freed_memory()
     # Python would search every module's objects for cycles as it exits, which takes a fifth of a second.
     atexit.register(gc.freeze)
     # A character of a path that the terminal cannot show must not cost the message.
@@ -125,17 +123,6 @@ def _uncollected() -> Iterator[None]:
             gc.freeze()
         if enabled:
             gc.enable()
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc handing freed blocks back to the system: each step would fault their pages in again.
-
-    The largest still go back. They are few, and their holes would raise the peak.
-    """
-    with suppress(OSError, AttributeError):
-        set_option = ctypes.CDLL(None).mallopt
-        set_option(M_TRIM_THRESHOLD, KEPT_BYTES)
-        set_option(M_MMAP_THRESHOLD, LARGEST_KEPT_BLOCK)
 
 
 def _launcher_rank() -> int:
