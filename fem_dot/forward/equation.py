@@ -99,16 +99,14 @@ class Equation:
         states, adjoints, size = [], [], self.layout.comm.size
         plain = isinstance(self.model, H1Block) and self.model.stages == 1 and not self.model.floating
         if len(operators) > 1 and plain and (hold or self._strategy == "replicated"):
-            others = [] if functionals is None else [self.layout.summed(functionals.T.toarray())]
-            loads = np.hstack([self._owned_loads(), *others])
             for batch in batched(operators, len(operators) if hold else size):
                 self._held, values = (), [self._assemble(each).getValuesCSR()[2] for each in batch]
                 (system := cast(System, self._solver)).factor_each(values)
                 self._held = batch if hold else ()
-                for found in system.solve_each([loads] * len(batch)):
-                    state, adjoint = np.hsplit(found, [self.sources.count])
-                    states.append(self.layout.extended(state))
-                    adjoints += [self.layout.extended(adjoint)] if others else []
+                states += map(self.layout.extended, system.solve_each([self._owned_loads()] * len(batch)))
+                if functionals is not None:
+                    loads = self.layout.summed(functionals.T.toarray())
+                    adjoints += map(self.layout.extended, system.solve_each([loads] * len(batch)))
             return states, adjoints
         for each in operators:
             self.update(each)
@@ -175,9 +173,14 @@ class Equation:
         """Solve A v = b for each column b of owned loads, with no source. Return the columns with ghosts."""
         return self.layout.extended(self._solve(loads, "responses"))
 
-    def close(self) -> None:
+    def release(self) -> None:
+        """Free the factors. The next `update` analyses the matrix again."""
         if self._solver is not None:
             self._solver.close()
+        self._solver, self._held = None, ()
+
+    def close(self) -> None:
+        self.release()
         for matrix in (self._assembled, self._penalty):
             if matrix is not None:
                 matrix.destroy()

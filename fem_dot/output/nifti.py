@@ -59,22 +59,22 @@ def write_in_volume(folder: Path, nodal: NodalFields, names: list[str], volume: 
     values = np.column_stack([nodal.fields[name] for name in names])
     cells, labels = nodal.cells[values.any(axis=1)[nodal.cells].any(axis=1)], volume.labels.ravel("F")
     parts = [
-        (voxels, (weights @ values).astype(np.float32))
+        (voxels, (weights @ values * (labels[voxels, None] > 0)).astype(np.float32))
         for voxels, weights in _voxels_in(volume.indices(nodal.points).T, cells, volume.labels.shape)
     ]
-    voxels, found = (np.concatenate(each) for each in zip(*parts, strict=True))
     header = volume.header.copy()
     header.set_data_dtype(np.float32)
     header.set_intent("none")
     header["cal_min"] = header["cal_max"] = 0
     kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image
     image = np.zeros(len(labels), np.float32)
-    for name, column in zip(names, found.T, strict=True):
-        image[voxels] = column * (labels[voxels] > 0)
+    for column, name in enumerate(names):
+        for voxels, found in parts:
+            image[voxels] = found[:, column]
         # Only the runs of zeros compress, and a search for anything else takes most of gzip's time.
         packer = zlib.compressobj(wbits=16 + zlib.MAX_WBITS, strategy=zlib.Z_RLE)
-        plain = kind(image.reshape(volume.labels.shape, order="F"), None, header).to_bytes()
-        (folder / f"result_{name}.nii.gz").write_bytes(packer.compress(plain) + packer.flush())
+        packed = packer.compress(kind(image.reshape(volume.labels.shape, order="F"), None, header).to_bytes())
+        (folder / f"result_{name}.nii.gz").write_bytes(packed + packer.flush())
 
 
 def _voxels_in(

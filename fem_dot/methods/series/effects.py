@@ -16,7 +16,6 @@ from fem_dot.forward.problem import Chain, Forward, Solution
 from fem_dot.geometry.graph import Graph
 from fem_dot.inference.setup import Setup
 from fem_dot.methods.series.layers import Layer
-from fem_dot.runtime.heap import release_freed_memory
 from fem_dot.runtime.parallel import total
 
 FAINT = 1e-8
@@ -51,7 +50,6 @@ def effects_of(
     sums = _Sums(setup.comm, layers, boxes, seen)
     spare = np.zeros(solution.states[0].size), np.zeros(adjoints[0].size)
     for operator, (slopes,) in forward.linearised(solution, [chain]):
-        release_freed_memory()
         part, fields = parts[operator], [solution.states[operator], adjoints[operator]]
         for box in np.flatnonzero(np.diff(boxes.indptr)).tolist():
             if not len(channels := np.flatnonzero(seen[box] & (np.diff(part.indptr) > 0))):

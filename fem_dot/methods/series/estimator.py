@@ -12,6 +12,7 @@ from fem_dot.algebra.tiles import add_up, mirrored
 from fem_dot.geometry.distribute import share
 from fem_dot.methods.series.hyperparameters import NoiseModel
 from fem_dot.methods.series.variances import Term, Variances, inverse_and_volume
+from fem_dot.runtime.heap import release_freed_memory
 from fem_dot.runtime.parallel import agreed
 
 OUTSIDE = ("scalp", "systemic", "known")
@@ -59,6 +60,7 @@ def solve(comm: MPI.Comm, noise_model: NoiseModel, image: Mapping[Term, np.ndarr
     Collective.
     """
     inverse, outside = _inverse_and_outside(comm, noise_model)
+    release_freed_memory()
     local, start = np.concatenate(list(image.values())), 0
     gain = np.zeros((next(iter(image)).loadings.shape[1], local.sum(), len(inverse)), np.float32)
     for term, held in image.items():
@@ -67,10 +69,12 @@ def solve(comm: MPI.Comm, noise_model: NoiseModel, image: Mapping[Term, np.ndarr
         kinds, kind = np.unique(term.loadings, axis=0, return_inverse=True)
         places, factors = start + np.cumsum(held) - 1, noise_model.variances[term] @ kinds.T
         for rows, columns, values in term.columns.tiles:
-            if (mine := held[columns]).any():
-                alike = (kind[rows] == number for number in range(len(kinds)))
-                products = np.array([values[each][:, mine].T @ inverse[rows[each]] for each in alike])
-                gain[:, places[columns[mine]]] = np.tensordot(factors, products, 1)
+            chosen = places[columns[mine := held[columns]]]
+            for number, shares in enumerate(factors.T if len(chosen) else ()):
+                alike = kind[rows] == number
+                product = values[alike][:, mine].T @ inverse[rows[alike]]
+                for field, factor in zip(gain, shares, strict=True):
+                    field[chosen] += factor * product
         start += held.sum()
     del inverse
     frames, truths = _drawn(comm, noise_model, image)

@@ -18,6 +18,7 @@ from fem_dot.instruments.errors.base import Family
 from fem_dot.methods.series.effects import effects_of
 from fem_dot.methods.series.layers import Layer
 from fem_dot.physics.optics import Nodal
+from fem_dot.runtime.heap import release_freed_memory
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
             derivative = derivative @ np.eye(derivative.shape[1])
         onto = sparse.diags_array(scale) @ sparse.csr_array(derivative)
         chain = _by_absorption if isinstance(setup.problem.data, OptodeData) else _by_conductivity
+        forward.adjoints(solution)
+        forward.equation.release()
+        release_freed_memory()
         effects = effects_of(setup, forward, solution, chain, layers, onto)
     return Linearisation(solution.predicted, [each.pruned() for each in effects], families, setup.notes)
 
