@@ -85,6 +85,9 @@ def fit(
     if noise_model is None or not tidal:
         noise_model = estimated(frames, parts=[each.values * frames.noise / each.noise for each in parts])
     used = [k for k, term in enumerate(terms) if term.name == "image"]
+    # The estimator has the largest arrays, and the terms hold these errors too.
+    linear = replace(linear, families=[])
+    del families, estimated
     say("forming the estimator")
     solved = estimator.solve(setup.comm, noise_model, {terms[k]: layers[k].local for k in used})
 

@@ -4,7 +4,7 @@ They are the prior's strengths, the noise and the approximation errors' amplitud
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -49,6 +49,7 @@ class NoiseModel:
     """What each term adds to the log marginal likelihood."""
     independent_frames: float
     families: Mapping[Term, Family]
+    """The name and the words of each error. Its columns are the term's."""
 
 
 def estimate(
@@ -82,7 +83,7 @@ def estimate(
         terms = {}
         for each in new:
             columns = None if each.columns is None else Tiles.of(each.columns)  # type: ignore[arg-type]
-            terms[Term(each.name, ones, columns, each.scatter, typical(each))] = each
+            terms[Term(each.name, ones, columns, each.scatter, typical(each))] = replace(each, columns=None)
         errors.update(terms)
         held.update({term: np.full((1, 1), fixed[term.name] ** 2) for term in terms if term.name in fixed})
         return {term: evidence.guess(term, frames.noise, share) for term in terms if term.name not in fixed}

@@ -48,11 +48,14 @@ def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
     """Solve for the background, and differentiate about it. Collective."""
     with Operator(setup) as operator:
         setup, forward, solution = operator.setup, operator.forward, operator.background
+        forward.adjoints(solution)
+        forward.equation.release()
         # Optical data are logarithms already. Voltages become normalised differences.
         scale = np.ones_like(solution.predicted) if setup.errors.logarithmic else 1 / solution.predicted
         families = [
             replace(
                 family,
+                moves=None,
                 columns=None if family.columns is None else scale[:, None] * family.columns,
                 scatter=None if family.scatter is None else np.abs(scale) * family.scatter,
             )
@@ -66,8 +69,6 @@ def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
             derivative = derivative @ np.eye(derivative.shape[1])
         onto = sparse.diags_array(scale) @ sparse.csr_array(derivative)
         chain = _by_absorption if isinstance(setup.problem.data, OptodeData) else _by_conductivity
-        forward.adjoints(solution)
-        forward.equation.release()
         release_freed_memory()
         effects = effects_of(setup, forward, solution, chain, layers, onto)
     return Linearisation(solution.predicted, [each.pruned() for each in effects], families, setup.notes)
