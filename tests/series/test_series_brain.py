@@ -1,5 +1,6 @@
 """Optical recordings: the linearisation, a simulated task, and the bodies that are built under a probe."""
 
+import shutil
 from dataclasses import replace
 
 import h5py
@@ -62,6 +63,22 @@ def test_random_onsets_show_nothing(task):
     assert (
         not series.summary["detected"] and series.summary["p_value"] > 0.01 and not series.field("HbO").any()
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_response_on_channels_at_random_is_not_called_nothing(task, tmp_path, seed):
+    tables, random = task[1], np.random.default_rng(seed)
+    copy = shutil.copy(tables["data"]["file"], tmp_path / "a.snirf")
+    with h5py.File(copy, "r+") as file:
+        light, time = file["nirs/data1/dataTimeSeries"], file["nirs/data1/time"][:]
+        since = time[:, None] - file["nirs/stim1/data"][:, 0]
+        response = np.exp(-(((since - 10) / 5) ** 2)).sum(axis=1, keepdims=True)
+        changes = 4e-3 * (response * random.normal(size=light.shape[1]) + random.normal(size=light.shape))
+        light[:] = light[:].mean(axis=0) * np.exp(changes)
+    case = {"data": tables["data"] | {"file": str(copy)}, "mesh": {"cell_size": 8}}
+    summary = imaged(tmp_path, case)[1].summary
+    assert summary["p_value"] < 0.01 and summary["ambiguous"] and not summary["detected"]
+    assert "change with the stimulus" in " ".join(summary["warnings"])
 
 
 ON_RANKS = """

@@ -8,6 +8,7 @@ import scipy.sparse as sparse
 
 from fem_dot.algebra.dense import principal_axes
 from fem_dot.inference.evidence import SIGNIFICANT
+from fem_dot.inference.likelihood.hyperparameters import INCREDIBLE
 from fem_dot.methods.series.frames import Frames
 from fem_dot.methods.series.imager import Imager
 from fem_dot.methods.series.regions import regions_of
@@ -18,8 +19,8 @@ SAMPLED_NODES = (300, 1500)
 """The fewest and the most nodes whose time courses stand for the image, at one for every two channels."""
 DOUBTFUL = 10.0
 """A smaller margin of log marginal likelihood could come from an error that the noise model lacks."""
-RESTLESS = 10.0
-"""Changes of so many times the noise from sample to sample are no noise, whatever else they are."""
+RESPONSIVE = ("scalp", "systemic", "motion", "coupling")
+"""The changes outside the brain that can follow a stimulus."""
 COLOURLESS = 0.25
 """A change that is alike at all wavelengths gives HbR about half of HbO's. Activity gives the other sign."""
 
@@ -69,12 +70,12 @@ def assess(imager: Imager, name: str, sampled: np.ndarray) -> Findings:
         verdict = f"nothing detected{where} beyond the noise" + (" and the scalp's changes" if where else "")
     if verdict:
         empty = np.zeros((len(imager.units), imager.graph.layout.owned))
-        if restless := (excess := float(np.median(imager.fit.noise / imager.frames.noise))) > RESTLESS:
+        if sign := _unexplained(imager, p_value is not None and p_value <= significance):
             notes.append(
-                f"the channels change by {excess:.0f} times their noise, in a way that no image explains; "
+                f"the channels change {sign}, in a way that no image explains; "
                 "check their order and their gains"
             )
-        return Findings(False, verdict, empty, {"kind": "nothing"}, restless, p_value, notes=notes)
+        return Findings(False, verdict, empty, {"kind": "nothing"}, bool(sign), p_value, notes=notes)
     weights, picture = _picture(imager, frames, frames.values @ sampled[0].T)
     image = imager.images((weights @ frames.values)[None])[..., 0]
     regions, courses = regions_of(imager, name, image, test)
@@ -90,6 +91,18 @@ def assess(imager: Imager, name: str, sampled: np.ndarray) -> Findings:
     )
     ambiguous = margin < DOUBTFUL or bool(notes)
     return Findings(True, verdict, image, picture, ambiguous, p_value, regions, courses, notes)
+
+
+def _unexplained(imager: Imager, responds: bool) -> str:
+    """Say how frames without an image differ from noise, unless something else accounts for that.
+
+    The fitted noise can take up any change, so the evidence alone cannot tell that something is left.
+    """
+    if (excess := float(np.median(imager.fit.noise / imager.frames.noise))) > INCREDIBLE:
+        return f"by {excess:.0f} times their noise"
+    errors = imager.fit.report["model_error"]
+    explained = any(errors[name]["finding"] for name in RESPONSIVE if name in errors)
+    return "with the stimulus" if responds and not explained else ""
 
 
 def sampled_nodes(imager: Imager) -> np.ndarray:
