@@ -96,7 +96,7 @@ class Equation:
 
         Where each rank factors a whole matrix, they take different ones. With `hold`, all stay factored.
         """
-        states, adjoints, size = [], [], self.layout.comm.size
+        states, adjoints, size = list[np.ndarray](), list[np.ndarray](), self.layout.comm.size
         plain = isinstance(self.model, H1Block) and self.model.stages == 1 and not self.model.floating
         if len(operators) > 1 and plain and (hold or self._strategy == "replicated"):
             for batch in batched(operators, len(operators) if hold else size):
