@@ -122,6 +122,8 @@ def three(comm):
     }
     # Four operators are dealt out to three ranks in two rounds, and two operators share them.
     found["dealt"] = products(*case("curves", comm)) + products(*case("spectral", comm))
+    with patch("fem_dot.algebra.replicas.ENTRIES", 1):
+        found["in batches"] = products(*case("spectral", comm)) + products(*case("cw", comm))
     with patch.multiple("fem_dot.algebra.replicas", SMALL=0, ALL_RANKS=0):
         found["split"] = products(*case("spectral", comm)) + products(*case("fluorescence", comm))
     mesh, data, background = case("curves", comm)

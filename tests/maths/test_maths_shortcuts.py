@@ -5,6 +5,7 @@ from mpi4py import MPI  # noqa: F401 (it must load before DOLFINx)
 # isort: split
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,17 +14,20 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from maths_cases import case, forward_of, medium, problem_of, setup_of
+from maths_cases import SELF, case, cauchy, forward_of, medium, on_square, problem_of, setup_of
 
+import fem_dot
 from fem_dot import Settings
 from fem_dot.algebra.layout import Layout, local_matrix
 from fem_dot.algebra.linear import DIRECT, LinearSolver
 from fem_dot.forward import equation
 from fem_dot.forward import problem as forward_module
 from fem_dot.inference import columns
+from fem_dot.inference.priors import smooth
 from fem_dot.inference.sampling import NOISE_MARGIN, refocused_index
 from fem_dot.inference.setup import Setup
 from fem_dot.instruments.flight.transient import transforms_of
+from fem_dot.meshes import rectangle
 
 KINDS = ["cauchy-3d", "cw", "modulated", "electrodes", "fluorescence modulated"]
 
@@ -55,6 +59,52 @@ def test_single_precision_keeps_the_jacobian(monkeypatch):
     double = jacobian_of(*case("modulated"))
     monkeypatch.setattr(forward_module, "LARGE", 0)
     assert 0 < np.abs(jacobian_of(*case("modulated")) - double).max() < 1e-5 * np.abs(double).max()
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(0, 2**16), st.integers(0, 30), st.sampled_from([1e-25, 1.0, 1e25]))
+def test_a_jacobian_in_single_precision_is_worked_on_in_double(seed, count, scale):
+    random = np.random.default_rng(seed)
+    stored, data = (scale * random.standard_normal((count, 5))).astype(np.float32), random.standard_normal(5)
+    whole, x = stored.astype(float), random.uniform(-1, 1, count).clip(0)
+    white = np.diag([1, 1, 1, 1, 0.1])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(columns, "CHUNK", 7)
+        pairs = [
+            (columns.products(stored, data), whole @ data),
+            (columns.signal(SELF, stored, x), x @ whole),
+            (columns.column_norms(stored), np.linalg.norm(whole, axis=1)),
+            (columns.whitened_norms(stored, white), np.linalg.norm(whole @ white, axis=1)),
+            (columns.signal_covariance(SELF, stored, x), whole.T * x @ whole),
+        ]
+    for found, expected in pairs:
+        assert found == pytest.approx(expected, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize(("seed", "contrast"), [(0, 1.5), (1, 0.6), (2, 15.0)])
+def test_a_smooth_rival_stays_linearised_only_where_that_is_nearly_its_fit(seed, contrast, monkeypatch):
+    fluxes = [lambda x, a=a, b=b: np.cos(a * x[0] + b * x[1] + a) for a in (1, 4, 7) for b in (-3, 3)]
+    layout = replace(cauchy(on_square((np.arange(32) + 0.3) / 8), *fluxes), noise=1e-4)
+    centre = np.random.default_rng(seed).uniform(0.3, 0.7, 2)
+    disc = fem_dot.Phantom(1.0, [fem_dot.Inclusion("disc", centre, 0.3, contrast)])
+    data = fem_dot.simulate(rectangle((1, 1), (32, 32), SELF), layout, {"sigma": disc, "mu": 1.0}, seed=seed)
+    coefficients = {"sigma": fem_dot.Coefficient(1.0, (0.3, 20)), "mu": fem_dot.Coefficient(1.0)}
+    problem = fem_dot.Problem(rectangle((1, 1), (24, 24), SELF), data, coefficients)
+    quick = fem_dot.reconstruct(problem).summary
+    monkeypatch.setattr(smooth, "OUTCLASSED", np.inf)
+    plain = fem_dot.reconstruct(problem).summary
+    assert plain["prior"]["margin"] > 50
+    assert (quick["forward_solves"] < plain["forward_solves"]) == (contrast < np.e)
+    assert quick["prior"]["log_evidence"] == pytest.approx(plain["prior"]["log_evidence"], abs=3)
+
+
+def test_released_factors_are_made_again():
+    mesh, data, background = case("spectral")
+    with forward_of(mesh, data, background) as forward:
+        before = forward.solve(medium(mesh, background))
+        forward.equation.release()
+        assert not forward.equation.worth() and len(forward.adjoints(before)) == len(before.states)
+        assert forward.solve(before.values).readings == pytest.approx(before.readings, rel=1e-10)
 
 
 def test_single_precision_keeps_the_index(monkeypatch):
