@@ -8,17 +8,12 @@ from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_dot.algebra.linear import DIRECT, LinearSolver, Options
 from fem_dot.runtime.parallel import agreed
+from fem_dot.runtime.resources import is_dealt
 
-# Below this many rows, the messages of a distributed solve cost more than its arithmetic.
-SMALL = 20_000
-# Shared factors are found sooner, but PETSc then spends twice a solve's arithmetic on sorting its solutions
-# back to their owners. So whole factors are quicker until the ranks' copies have this many rows together.
-ALL_RANKS = 130_000
 # Entries of the whole solutions that a rank holds at a time.
 ENTRIES = 2**20
 
@@ -114,11 +109,6 @@ class Replicas:
         incoming = self._comm.alltoall([*outgoing[:rank], None, *outgoing[rank + 1 :]])
         incoming[rank] = outgoing[rank]
         return incoming
-
-
-def is_dealt(comm: MPI.Comm, rows: int) -> bool:
-    """Say whether each of several ranks factors a whole system of this size."""
-    return comm.size > 1 and rows < max(SMALL, ALL_RANKS / comm.size)
 
 
 def direct_solver(matrix: PETSc.Mat, prefix: str, options: Options = DIRECT) -> LinearSolver | Replicas:

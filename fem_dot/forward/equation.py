@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 from fem_dot.algebra.layout import Layout, local_matrix, local_vector
 from fem_dot.algebra.linear import LinearSolver, Options, multiply
-from fem_dot.algebra.replicas import is_dealt
 from fem_dot.algebra.systems import Strategy, System, TriangularSystem
 from fem_dot.forward.linear_tensors import LinearTensors, has_closed_form
 from fem_dot.forward.quadrature import pinned, quadrature_degrees
@@ -21,6 +20,7 @@ from fem_dot.physics.protocol import Model
 from fem_dot.physics.sources import Sources
 from fem_dot.runtime.dolfinx_private import assemble_matrix, create_matrix
 from fem_dot.runtime.parallel import largest, total
+from fem_dot.runtime.resources import is_dealt
 
 PREFIX = "fem_dot_u_"
 # A degree of freedom is on a constrained trace if its boundary mass is more than rounding.

@@ -24,6 +24,11 @@ ROW_BYTES = 10
 PROCESS_BYTES = 200 * 2**20
 # In 3D, multigrid overtakes a factorisation with some dozens of right-hand sides at about this size.
 DIRECT_LIMIT = {2: 4_000_000, 3: 200_000}
+# Below this many rows, the messages of a distributed solve cost more than its arithmetic.
+SMALL = 20_000
+# Shared factors are found sooner, but PETSc then spends twice a solve's arithmetic on sorting its solutions
+# back to their owners. So whole factors are quicker until the ranks' copies have this many rows together.
+ALL_RANKS = 130_000
 # A rank keeps the whole factors of several operators at once only up to this size.
 HELD_BYTES = 350 * 2**20
 # The reduced basis of a costly factor takes at most about this share of its memory.
@@ -75,7 +80,18 @@ def dof_count(space: fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
 
 
+def is_dealt(comm: MPI.Comm, rows: int) -> bool:
+    """Say whether each of several ranks factors a whole system of this size."""
+    return comm.size > 1 and rows < max(SMALL, ALL_RANKS / comm.size)
+
+
 def factor_bytes(space: fem.FunctionSpace) -> float:
+    """Return the memory of one operator's factors over all ranks, each of which may have its own."""
+    comm = space.mesh.comm
+    return _whole_factor_bytes(space) * (comm.size if is_dealt(comm, dof_count(space)) else 1)
+
+
+def _whole_factor_bytes(space: fem.FunctionSpace) -> float:
     dim, dofs = space.mesh.topology.dim, dof_count(space)
     # Wider elements couple more, but less than in proportion.
     width = np.sqrt(space.element.space_dimension / (dim + 1)) * space.dofmap.index_map_bs**0.5
@@ -104,7 +120,7 @@ def plan(space: fem.FunctionSpace, columns: int, unknowns: int, budget: float, o
     if rank < SMALLEST_RANK:
         raise _too_large("about", fixed + SMALLEST_RANK * row, budget, nodes)
     needed, ranks = fixed + rank * row, mesh.comm.size
-    held = -(-operators // ranks) * factor_bytes(space)
+    held = -(-operators // ranks) * _whole_factor_bytes(space)
     holds = held <= HELD_BYTES and needed + (1 + BASIS_SHARE) * ranks * held <= budget
     return Plan(iterative, rank, needed, budget, holds)
 

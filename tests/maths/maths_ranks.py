@@ -124,7 +124,7 @@ def three(comm):
     found["dealt"] = products(*case("curves", comm)) + products(*case("spectral", comm))
     with patch("fem_dot.algebra.replicas.ENTRIES", 1):
         found["in batches"] = products(*case("spectral", comm)) + products(*case("cw", comm))
-    with patch.multiple("fem_dot.algebra.replicas", SMALL=0, ALL_RANKS=0):
+    with patch.multiple("fem_dot.runtime.resources", SMALL=0, ALL_RANKS=0):
         found["split"] = products(*case("spectral", comm)) + products(*case("fluorescence", comm))
     mesh, data, background = case("curves", comm)
     found["curves"] = [
@@ -180,7 +180,7 @@ def refusals(comm):
 def nearby(comm):
     with costly():
         found = {kind: local_changes(comm, kind) for kind in ("electrodes", "curves", "cauchy")}
-        with patch.multiple("fem_dot.algebra.replicas", SMALL=0, ALL_RANKS=0):
+        with patch.multiple("fem_dot.runtime.resources", SMALL=0, ALL_RANKS=0):
             return found | {
                 f"split {kind}": local_changes(comm, kind) for kind in ("fluorescence", "spectral")
             }
