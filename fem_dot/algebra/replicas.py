@@ -56,20 +56,17 @@ class Replicas:
     def solve_each(self, loads: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Solve under each of the matrices of `factor_each`, for its own loads, which are equally many."""
         found, size, count = [np.empty(each.shape) for each in loads], self._comm.size, self._count
-        teams = [range(k % size, size, count) for k in range(count)]
-        step = max(ENTRIES // self.matrix.getSize()[0], 1) * len(teams[-1])
+        teams = [len(range(k % size, size, count)) for k in range(count)]
+        step = max(ENTRIES // self.matrix.getSize()[0], 1) * teams[-1]
         for start in range(0, loads[0].shape[1], step):
-            asked, answers = (
-                [
-                    np.array_split(each[:, start : start + step], len(team), 1)
-                    for each, team in zip(side, teams, strict=True)
-                ]
-                for side in (loads, found)
-            )
-            places = [[(k, rank // count) for k in self._held(rank)] for rank in range(size)]
-            parts = self._solved([[asked[k][share] for k, share in each] for each in places])
-            for (k, share), part in zip(chain(*places), chain(*parts), strict=True):
-                answers[k][share][:] = part
+            width = min(step, loads[0].shape[1] - start)
+            jobs = [
+                [(k, _part(start, width, rank // count, teams[k])) for k in self._held(rank)]
+                for rank in range(size)
+            ]
+            parts = self._solved([[loads[k][:, columns] for k, columns in each] for each in jobs])
+            for (k, columns), part in zip(chain(*jobs), chain(*parts), strict=True):
+                found[k][:, columns] = part
         return found
 
     def _solved(self, outgoing: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
@@ -109,6 +106,11 @@ class Replicas:
         incoming = self._comm.alltoall([*outgoing[:rank], None, *outgoing[rank + 1 :]])
         incoming[rank] = outgoing[rank]
         return incoming
+
+
+def _part(start: int, width: int, number: int, count: int) -> slice:
+    """Return one of `count` nearly equal parts of a run of columns."""
+    return slice(start + width * number // count, start + width * (number + 1) // count)
 
 
 def direct_solver(matrix: PETSc.Mat, prefix: str, options: Options = DIRECT) -> LinearSolver | Replicas:

@@ -104,11 +104,8 @@ def _rounds(
         local = problem.linearise(trial)
         entry = {"data": trial.misfit, "penalty": trial.penalty, "change": unknowns.change(before, x)}
         history, before = (*history, entry | {"noise_scale": problem.noise}), x
-        if (
-            not problem.is_shown()
-            or local.promise < SIGNIFICANT / 2
-            or cost - local.promise > rival + 4 * SIGNIFICANT
-        ):
+        beaten = cost - local.promise > rival + 4 * SIGNIFICANT
+        if not problem.is_shown() or local.promise < SIGNIFICANT / 2 or beaten:
             parameters, ending = (
                 parameters + local.step(trial.residual, 0) * (local.promise < SIGNIFICANT),
                 SETTLED,

@@ -312,9 +312,8 @@ class Shapes:
 
     def draw(self, shapes: Sequence[Shape]) -> np.ndarray:
         """Return the x of a set of shapes."""
-        return np.clip(self.summed(shapes), self._lower, self._upper)[
-            :, : self._unknowns.layout.owned
-        ].T.ravel()
+        fields = np.clip(self.summed(shapes), self._lower, self._upper)
+        return fields[:, : self._unknowns.layout.owned].T.ravel()
 
     def summed(self, shapes: Sequence[Shape]) -> np.ndarray:
         """Return the sum of the shapes whatever the bounds, as (coefficients, local nodes)."""

@@ -147,9 +147,8 @@ class Moves:
             # A soft edge reaches further, so that the same signal needs a smaller radius.
             size = (0.2 if shape.soft else -0.2) * (np.arange(self._family.size) == self._family.dim)
             other = replace(shape, parameters=shape.parameters + size, soft=not shape.soft)
-            (change,) = (
-                self._effects(fit, [self._family.summed([other]) - self._family.summed([shape])]) @ white
-            )
+            difference = self._family.summed([other]) - self._family.summed([shape])
+            change = self._effects(fit, [difference])[0] @ white
             gain = (fit.trial.residual @ white - change / 2) @ change
             # A soft edge also has a higher peak, so the prior gains where a sharp shape is unusually faint.
             gain += other.soft * self._family.faintness(shape) ** 2 / 2
