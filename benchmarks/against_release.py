@@ -22,15 +22,16 @@ def run(bench: Bench) -> None:
     measure(jobs["the same head again"])
     for name, job in jobs.items():
         variants = {"one": job, "two": replace(job, ranks=2)}
-        if bench.release_python:
+        # The release keeps no mesh, so it would only repeat the row before.
+        if bench.release_python and job.meshes is None:
             variants["release"] = replace(job, python=bench.release_python)
         runs = best_of(variants, bench.repeats)
         one, two = runs["one"], runs["two"]
         row = {
             "job": name,
-            "release (s)": runs["release"].seconds if bench.release_python else None,
+            "release (s)": runs["release"].seconds if "release" in runs else None,
             "one rank (s)": one.seconds,
-            "times faster": runs["release"].seconds / one.seconds if bench.release_python else None,
+            "times faster": runs["release"].seconds / one.seconds if "release" in runs else None,
             "two ranks (s)": two.seconds,
             "over one rank": one.seconds / two.seconds,
             "two jobs at once": 2 * one.seconds / _side_by_side(job),

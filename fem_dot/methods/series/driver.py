@@ -18,6 +18,7 @@ from fem_dot.methods.series.study import Study
 from fem_dot.methods.series.ventilation import ventilation_of
 from fem_dot.output.film import Film, check_film, save_film, save_study
 from fem_dot.runtime import stages
+from fem_dot.runtime.heap import release_freed_memory
 from fem_dot.runtime.parallel import on_root
 from fem_dot.runtime.threads import shared_cores
 
@@ -44,6 +45,7 @@ def image_series(
         sampled, parcels = sampled_nodes(imager), group.Parcels(imager) if "parcels" in study.facts else None
         findings = {name: assess(imager, name, sampled) for name in names}
         stages.finished("findings")
+        release_freed_memory()
         summaries = {}
         for name, found in findings.items():
             film = _film(imager, name, found, parcels)

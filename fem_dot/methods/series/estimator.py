@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 
 from fem_dot.algebra.dense import square_root
-from fem_dot.algebra.tiles import add_up, mirrored
+from fem_dot.algebra.tiles import BAND, add_up, mirrored
 from fem_dot.geometry.distribute import share
 from fem_dot.methods.series.hyperparameters import NoiseModel
 from fem_dot.methods.series.variances import Term, Variances, inverse_and_volume
@@ -95,9 +95,9 @@ def _inverse_and_outside(comm: MPI.Comm, noise_model: NoiseModel) -> tuple[np.nd
     covariance[np.diag_indices_from(covariance)] += noise_model.floor
     with agreed(comm):
         inverse = inverse_and_volume(covariance)[0]
-    return inverse, np.zeros((0, 0), np.float32) if outside is None else (outside @ inverse).astype(
-        np.float32
-    )
+    parts = [] if outside is None else np.array_split(outside, 1 + len(outside) // BAND)
+    rows = [(part @ inverse).astype(np.float32) for part in parts]
+    return inverse, np.vstack(rows) if rows else np.zeros((0, 0), np.float32)
 
 
 def _add(comm: MPI.Comm, covariance: np.ndarray, variances: Variances) -> None:

@@ -46,6 +46,7 @@ def fields_of(setup: Setup) -> tuple[dict[str, str], np.ndarray]:
 
 def linearise(setup: Setup, layers: Sequence[Layer]) -> Linearisation:
     """Solve for the background, and differentiate about it. Collective."""
+    release_freed_memory()
     with Operator(setup) as operator:
         setup, forward, solution = operator.setup, operator.forward, operator.background
         forward.adjoints(solution)
