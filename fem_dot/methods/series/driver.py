@@ -45,6 +45,7 @@ def image_series(
         sampled, parcels = sampled_nodes(imager), group.Parcels(imager) if "parcels" in study.facts else None
         findings = {name: assess(imager, name, sampled) for name in names}
         stages.finished("findings")
+        del sampled
         release_freed_memory()
         summaries = {}
         for name, found in findings.items():

@@ -95,9 +95,12 @@ def _inverse_and_outside(comm: MPI.Comm, noise_model: NoiseModel) -> tuple[np.nd
     covariance[np.diag_indices_from(covariance)] += noise_model.floor
     with agreed(comm):
         inverse = inverse_and_volume(covariance)[0]
-    parts = [] if outside is None else np.array_split(outside, 1 + len(outside) // BAND)
-    rows = [(part @ inverse).astype(np.float32) for part in parts]
-    return inverse, np.vstack(rows) if rows else np.zeros((0, 0), np.float32)
+    if outside is None:
+        return inverse, np.zeros((0, 0), np.float32)
+    rows = np.empty(outside.shape, np.float32)
+    for start in range(0, len(rows), BAND):
+        rows[start : start + BAND] = outside[start : start + BAND] @ inverse
+    return inverse, rows
 
 
 def _add(comm: MPI.Comm, covariance: np.ndarray, variances: Variances) -> None:

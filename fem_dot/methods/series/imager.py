@@ -178,7 +178,10 @@ class Imager:
         """
         basis = self._basis if weights.shape[1] == len(self.points) else self._local
         rows = sparse.csr_array(weights @ basis, dtype=np.float32)
-        sums = np.array([rows @ each for each in self.fit.estimator.gain])
+        gain = self.fit.estimator.gain
+        sums = np.empty((len(gain), rows.shape[0], gain.shape[2]), np.float32)
+        for field, each in enumerate(gain):
+            sums[field] = rows @ each
         add_up(self.graph.layout.comm, sums)
         return sums
 
