@@ -51,7 +51,9 @@ def read_labels(path: Path, most: int = _MOST_LABELS) -> LabelVolume:
         values = np.nan_to_num(np.asarray(image.dataobj))
         affine = image.affine.copy()
         affine[:3] *= _MILLIMETRES.get(image.header.get_xyzt_units()[0], 1.0)
-    if not 0 <= values.min() <= values.max() <= most or np.abs(values - np.rint(values)).max() > 0.01:
+    # NumPy would round small integers as half-precision floats, which is slow.
+    labels = np.rint(values) if values.dtype.kind == "f" else values
+    if not 0 <= values.min() <= values.max() <= most or np.abs(values - labels).max() > 0.01:
         raise InputError(
             f"{path}: the voxels hold {values.min():g} to {values.max():g}, and not only whole numbers up to "
             f"{most}; segment the image into tissues first"
@@ -60,4 +62,4 @@ def read_labels(path: Path, most: int = _MOST_LABELS) -> LabelVolume:
         raise InputError(f"{path}: every voxel is 0, so there is no body")
     if not (np.isfinite(affine).all() and np.linalg.cond(affine[:3, :3]) < 1e3):
         raise InputError(f"{path}: the header's affine gives the voxels no volume")
-    return LabelVolume(path, np.rint(values).astype(np.min_scalar_type(most)), affine, image.header)
+    return LabelVolume(path, labels.astype(np.min_scalar_type(most)), affine, image.header)
