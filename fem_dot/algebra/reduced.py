@@ -54,13 +54,13 @@ class Rough:
 
     known: np.ndarray
     responses: np.ndarray
-    """V transposed."""
+    """V."""
     weights: np.ndarray
 
     def on(self, rows: np.ndarray) -> np.ndarray:
         """Return the solutions on these local rows, and zero on the others."""
         found = np.zeros(self.known.shape)
-        found[rows] = self.known[rows] + self.responses.take(rows, axis=1).T @ self.weights
+        found[rows] = self.known[rows] + self.responses[rows] @ self.weights
         return found
 
 
@@ -71,8 +71,8 @@ class _Responses:
     number: int
     sides: tuple[int, ...]
     """The sides that it serves, which are both if the matrix is symmetric."""
-    rows: np.ndarray
-    """V transposed, followed by room for more."""
+    columns: np.ndarray
+    """V, followed by room for more. It is read by rows, so those are contiguous."""
     gram: np.ndarray
     plain: np.ndarray
     """The products with Q of the test functions, and of V itself."""
@@ -82,7 +82,15 @@ class _Responses:
     """The weights c, and on the changed rows V c and the local part of -D x."""
 
     def on(self, rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self.rows[: len(self.gram)].take(rows, axis=1).T, float)
+        return self.columns[rows, : len(self.gram)].astype(float, copy=False)
+
+    def extend(self, block: np.ndarray) -> np.ndarray:
+        """Add columns to V, and return it."""
+        start, end = len(self.gram), len(self.gram) + block.shape[1]
+        if end > self.columns.shape[1]:
+            self.columns = np.pad(self.columns[:, :start], ((0, 0), (0, end + end // 3 - start)))
+        self.columns[:, start:end] = block
+        return self.columns[:, :end]
 
 
 class ReducedBasis:
@@ -122,7 +130,7 @@ class ReducedBasis:
     def rough(self, side: int) -> list[Rough]:
         """Return one side as the basis gives it."""
         return [
-            Rough(known, each.rows[: len(each.gram)], each.weights[:, columns])
+            Rough(known, each.columns[:, : len(each.gram)], each.weights[:, columns])
             for known, (each, columns) in zip(self._known[side], self._side(side), strict=True)
         ]
 
@@ -146,9 +154,9 @@ class ReducedBasis:
         """The most that F^-1 has been seen to magnify a source, within the changed rows."""
         count, none = len(self._known[0]), np.zeros((0, 0))
         # Differences between several matrices' readings need every digit.
-        shape, precision = (ROOM + self._budget, self._layout.size), np.float32 if count == 1 else float
+        empty = np.zeros((self._layout.size, 0), np.float32 if count == 1 else float)
         self._responses = [
-            _Responses(k, sides, np.empty(shape, precision), none, none)
+            _Responses(k, sides, empty, none, none)
             for sides in ([(0, 1)] if self._factors.symmetric else [(0,), (1,)])
             for k in range(count)
         ]
@@ -219,10 +227,9 @@ class ReducedBasis:
                 near = self._owned(block[self._changed])
                 squares = np.linalg.eigvalsh(total(self._comm, near.T @ near))
                 self._gain = max(self._gain, np.sqrt(squares[-1]))
-                each.rows[len(each.gram) : self._sources.shape[1]] = block.T
-                responses = each.rows[: self._sources.shape[1]].take(rows, axis=1)
-                each.gram = total(self._comm, self._tests(responses.T, rows) @ self._sources)
-                each.plain = each.gram if definite else total(self._comm, responses @ self._sources)
+                responses = each.extend(block)[rows]
+                each.gram = total(self._comm, self._tests(responses, rows) @ self._sources)
+                each.plain = each.gram if definite else total(self._comm, responses.T @ self._sources)
 
     def _tests(self, trials: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the test functions as rows. The diagonal's signs keep the frequency domain stable."""
