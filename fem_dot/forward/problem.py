@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import groupby, product
 from typing import cast
 
 import numpy as np
@@ -235,10 +235,28 @@ class Forward:
         else:
             adjoints, fields = self.adjoints(solution), solution.states
         pairs = fields[0].shape[1] * adjoints[0].shape[1]
-        for operator, chains in self.linearised(solution, names):
-            states, duals = fields[operator], adjoints[operator]
+        for run, chains in self._alike(solution, names):
+            states, duals = (_beside([each[k] for k in run]) for each in (fields, adjoints))
             if scale:
                 states, duals = states.astype(np.float32), np.multiply(duals, 1 / scale, dtype=np.float32)
             for k, chain in enumerate(chains):
-                for part, block in self.sensitivity.blocks(states, duals, chain, nodes):
-                    yield slice(operator * pairs, (operator + 1) * pairs), k, part, block
+                for part, block in self.sensitivity.blocks(states, duals, chain, nodes, len(run)):
+                    yield slice(run[0] * pairs, (run[-1] + 1) * pairs), k, part, block
+
+    def _alike(self, solution: Solution, names: Sequence[str]) -> Iterator[tuple[list[int], list[Nodal]]]:
+        """Do as `linearised` does, for runs of operators with equal derivatives, such as Laplace rates."""
+        operators = self.linearised(solution, names)
+        if len(solution.coefficients) == 1 or self.equation.linear_tensors() is None:
+            yield from (([operator], chains) for operator, chains in operators)
+            return
+        for _, run in groupby(operators, lambda operator: _entries(operator[1])):
+            numbers, chains = zip(*run, strict=True)
+            yield list(numbers), chains[0]
+
+
+def _entries(chains: list[Nodal]) -> list[dict[str, bytes]]:
+    return [{name: slopes.tobytes() for name, slopes in chain.items()} for chain in chains]
+
+
+def _beside(blocks: list[np.ndarray]) -> np.ndarray:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)

@@ -82,14 +82,16 @@ class Sensitivity:
         adjoints: np.ndarray,
         chain: Mapping[str, np.ndarray],
         nodes: np.ndarray | None = None,
+        operators: int = 1,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield local nodes and the derivatives there, with shape (nodes, sources x detectors).
+        """Yield local nodes and the derivatives there, with shape (nodes, operators x sources x detectors).
 
-        `nodes` ascend. `chain` holds each model coefficient's derivative by the unknown. The derivatives have
-        the precision of the states. Not collective.
+        `nodes` ascend. `chain` holds each model coefficient's derivative by the unknown. Operators that share
+        it and the tensors may have their states side by side, and so their adjoints. The derivatives have the
+        precision of the states. Not collective.
         """
         count, width = self._patches.shape
-        pairs = states.shape[1] * adjoints.shape[1]
+        pairs = states.shape[1] * adjoints.shape[1] // operators
         step = max(BLOCK_ENTRIES // pairs, 256)
         chosen = np.arange(count) if nodes is None else nodes
         for start in range(0, len(chosen), step):
@@ -100,11 +102,12 @@ class Sensitivity:
             rows, lengths = terms[0][0], np.diff(terms[0][0].indptr[::width])
             rows.data = reduce(np.add, (np.repeat(factor, lengths) * term.data for term, factor in terms))
             rows.data = rows.data.astype(states.dtype, copy=False)
-            moved = (rows @ states).reshape(len(part), width, -1)
-            block = moved.swapaxes(1, 2) @ adjoints.take(self._patches[part], axis=0)
+            moved = (rows @ states).reshape(shape := (len(part), width, operators, -1))
+            near = adjoints.take(self._patches[part], axis=0).reshape(shape)
+            block = moved.transpose(0, 2, 3, 1) @ near.swapaxes(1, 2)
             for name in chain.keys() & self._load_terms.keys():
                 for experiment, term in enumerate(self._load_terms[name]):
-                    block[:, experiment] += chain[name][part, None] * (term[part] @ adjoints)
+                    block[:, 0, experiment] += chain[name][part, None] * (term[part] @ adjoints)
             yield part, block.reshape(len(part), pairs)
 
     def loads(self, states: np.ndarray, changes: Mapping[str, np.ndarray]) -> np.ndarray:

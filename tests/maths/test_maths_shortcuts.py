@@ -46,13 +46,22 @@ def nodal_derivatives(lumped, mesh, data, background):
         return forward.combined(solution, list(background), nodes), forward.sensitivity._linear is not None
 
 
-@pytest.mark.parametrize(("kind", "lumped"), [*((kind, False) for kind in KINDS), ("modulated", True)])
+@pytest.mark.parametrize(
+    ("kind", "lumped"),
+    [*((kind, False) for kind in [*KINDS, "spectral"]), ("modulated", True)],
+)
 def test_the_closed_form_tensors_are_those_of_the_form(kind, lumped, monkeypatch):
     quick, used = nodal_derivatives(lumped, *case(kind))
     monkeypatch.setattr(equation, "has_closed_form", lambda *_: False)
     plain, used_again = nodal_derivatives(lumped, *case(kind))
     assert used and not used_again
     assert np.all(np.abs(quick - plain).max(axis=(1, 2)) < 1e-11 * np.abs(plain).max(axis=(1, 2)))
+
+
+def test_rates_that_are_differentiated_together_give_what_each_does_alone(monkeypatch):
+    together = jacobian_of(*case("curves"))
+    monkeypatch.setattr(forward_module, "_entries", lambda _: object())
+    assert np.abs(jacobian_of(*case("curves")) - together).max() < 1e-10 * np.abs(together).max()
 
 
 def test_single_precision_keeps_the_jacobian(monkeypatch):
