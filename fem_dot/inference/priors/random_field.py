@@ -189,7 +189,7 @@ class RandomField:
         """Return the field of these parameters, with its posterior variances."""
         columns, axes = [], local.axes / (self.noise * np.sqrt(1 + local.squares))
         for variance, rows in zip(self.variances, self._jacobian(trial), strict=True):
-            learnt = variance * self._correlation @ (rows @ axes)
+            learnt = self._correlation @ (rows @ (variance * axes))
             left = variance * np.diag(self._correlation) - np.sum(learnt**2, axis=1)
             columns.append(np.maximum(left, 0) @ self._spread)
         jacobian, deviations = self._jacobian(trial), np.sqrt(self.variances)

@@ -59,6 +59,7 @@ def solve(comm: MPI.Comm, noise_model: NoiseModel, image: Mapping[Term, np.ndarr
 
     Collective.
     """
+    release_freed_memory()
     inverse, outside = _inverse_and_outside(comm, noise_model)
     release_freed_memory()
     local, start = np.concatenate(list(image.values())), 0
@@ -72,9 +73,11 @@ def solve(comm: MPI.Comm, noise_model: NoiseModel, image: Mapping[Term, np.ndarr
             chosen = places[columns[mine := held[columns]]]
             for number, shares in enumerate(factors.T if len(chosen) else ()):
                 alike = kind[rows] == number
-                product = values[alike][:, mine].T @ inverse[rows[alike]]
-                for field, factor in zip(gain, shares, strict=True):
-                    field[chosen] += factor * product
+                effects = values[alike][:, mine].T.astype(float)
+                for band in (slice(first, first + 2 * BAND) for first in range(0, len(inverse), 2 * BAND)):
+                    product = effects @ inverse[rows[alike], band]
+                    for field, factor in zip(gain, shares, strict=True):
+                        field[chosen, band] += factor * product
         start += held.sum()
     del inverse
     frames, truths = _drawn(comm, noise_model, image)

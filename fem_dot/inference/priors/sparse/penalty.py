@@ -59,10 +59,9 @@ class Regulariser:
         """Return `scale` times psi, with total variation as the quadratic that touches it at x."""
         unknowns = self._unknowns
         densities, current = unknowns.split(h1 / unknowns.mass), unknowns.split(x)
-        blocks = {
-            (k, k): self._block(name, densities[name], current[name]) for k, name in enumerate(unknowns.names)
-        }
-        local = scale * unknowns.interleave(blocks)
+        names = enumerate(unknowns.names)
+        local = unknowns.interleave({(k, k): self._block(n, densities[n], current[n]) for k, n in names})
+        local.data *= scale
         if self._matrix is None:
             self._matrix = unknowns.layout.matrix(local, len(unknowns.names))
         else:
